@@ -1,0 +1,72 @@
+"""The entry points that take paths and data frames."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from jaxblup.io.tables import read_table
+from jaxblup.model.build import assemble
+from jaxblup.model.formula import parse_formula
+from jaxblup.model.model import Model
+from jaxblup.model.structures import Relatives
+from jaxblup.pedigree.compile import compile_pedigree
+from jaxblup.pedigree.pedigree import Pedigree
+
+
+def read_pedigree(
+    source: Any,
+    *,
+    inbreeding: bool = True,
+    groups: Sequence[str] = (),
+    group_by: Sequence[str] = (),
+    group_variance: float | None = None,
+    born: str | None = None,
+    repair: bool = False,
+) -> Pedigree:
+    """Read, check and order a pedigree from a path, a data frame or a dict of arrays.
+
+    inbreeding: False takes every F as zero, as older programs do.
+    groups: the parent codes that are genetic groups. Negative codes always are.
+    group_by: columns whose values put an animal's unknown parents in a group.
+    group_variance: makes the groups random, with this multiple of the additive variance.
+    born: the column of birth years or dates, if its name does not say so.
+    repair: cut the links that form loops or contradict each other, and list them in `notes`.
+    """
+    return compile_pedigree(
+        read_table(source, "pedigree"),
+        inbreeding=inbreeding,
+        groups=_words(groups),
+        group_by=_words(group_by),
+        group_variance=group_variance,
+        born=born,
+        repair=repair,
+    )
+
+
+def build_model(
+    formula: str,
+    records: Any,
+    *,
+    pedigree: Any = None,
+    weights: str | None = None,
+    residual_by: str | None = None,
+    missing: Any = (),
+) -> Model:
+    """Compile a formula and records (a path, a data frame or a dict of arrays) to a `Model`.
+
+    pedigree: a `Pedigree`, or anything that `read_pedigree` takes.
+    weights: a column; a record's residual variance is divided by its weight.
+    residual_by: a column; each of its classes gets its own residual variance.
+    missing: one or more codes for a missing value, beyond empty cells and NA.
+    """
+    parsed = parse_formula(formula)
+    if pedigree is not None and not isinstance(pedigree, Pedigree):
+        pedigree = read_pedigree(pedigree)
+    table = read_table(records, "records", _words(missing))
+    return assemble(parsed, table, Relatives(pedigree), weights, residual_by)
+
+
+def _words(given: Any) -> list[str]:
+    """One value or several, as text."""
+    if given is None:
+        return []
+    return [str(given)] if isinstance(given, str | int | float) else [str(word) for word in given]

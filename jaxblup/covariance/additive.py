@@ -1,0 +1,122 @@
+"""Additive genetic effects through a pedigree, K = A, and the peeled preconditioner."""
+
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse as sp
+
+from jaxblup.arrays import (
+    Blocks,
+    Columns,
+    HostBlocks,
+    Vector,
+    add_at,
+    invert,
+    multiply,
+    per_row,
+    to_host,
+)
+from jaxblup.covariance.base import Basis, Covariance, plus_identity
+from jaxblup.pedigree.relationship import Relationship
+from jaxblup.pedigree.sweeps import Links, Window, weighted_down, weighted_up
+from jaxblup.pedigree.tracing import diagonal_blocks
+
+
+class Additive(Covariance):
+    relationship: Relationship
+
+    @property
+    def size(self) -> int:
+        return self.relationship.size
+
+    def colour(self, z: Columns) -> Columns:
+        return self.relationship.colour(z)
+
+    def colour_transpose(self, x: Columns) -> Columns:
+        return self.relationship.colour_transpose(x)
+
+    def diagonal(self) -> Vector:
+        return self.relationship.diagonal()
+
+    def basis(self, information: Blocks) -> Basis:
+        return peel(self.relationship, information)
+
+    def diagonal_basis(self, information: Blocks) -> Basis:
+        links, precision = self.relationship.links, 1 / self.relationship.mendelian_variance
+        diagonal = _credit_squared(links, precision, precision, lambda rows: rows)
+        return _Unpeeled(invert(plus_identity(information, diagonal)), self.relationship)
+
+    def sparse_precision(self) -> tuple[sp.csr_array, float]:
+        logdet = np.log(to_host(self.relationship.mendelian_variance)).sum()
+        return self.relationship.sparse_inverse(), float(logdet)
+
+
+class Peeled(Basis):
+    """B⁻¹ = I − gain · P, so that B⁻ᵀ · pivot · B⁻¹ is the term's block of the equations
+    but for the fill between mates.
+
+    The prior's part of the product rides along with the two sweeps, so the preconditioner
+    adds no pass over the pedigree.
+    """
+
+    gain: Blocks
+    relationship: Relationship
+
+    def expand(self, z: Columns) -> Columns:
+        return weighted_down((self.relationship.links, self.gain), z)
+
+    def reduce(self, t: Columns, point: tuple[Columns, Columns] | None = None) -> Columns:
+        operator = (self.relationship.links, self.gain)
+        if point is None:
+            return weighted_up(operator, (t, None))
+        q = self.relationship.mendelian(point[1]) / per_row(self.relationship.mendelian_variance, t)
+        return weighted_up(operator, (t + q, q))
+
+    def coordinates(self, v: Columns) -> Columns:
+        return v - multiply(self.gain, self.relationship.links.parent_average(v))
+
+    def variance(self) -> HostBlocks | None:
+        links = self.relationship.links
+        pedigree = (links.host_parents(), np.asarray(links.chunks), links.dam_share)
+        return diagonal_blocks(*pedigree, to_host(self.gain), to_host(self.inverse_pivot))
+
+
+def peel(relationship: Relationship, information: Blocks) -> Peeled:
+    """Eliminate animals youngest first. With d the Mendelian variance,
+
+    pivot = I / d + information,   gain = pivot⁻¹ / d,
+
+    and each parent's information grows by share² · gain · information.
+    """
+    links, variance = relationship.links, relationship.mendelian_variance
+
+    def gain_of(information: Blocks, variance: Vector) -> Blocks:
+        return invert(plus_identity(information * per_row(variance, information)))
+
+    def step(information: Blocks, window: Window, only: Window) -> Blocks:
+        own = window(information)
+        passed_on = multiply(gain_of(own, window(variance)), own)
+        return _credit_squared(links, information, only(passed_on), window)
+
+    gain = gain_of(links.youngest_first(information, step), variance)
+    return Peeled(gain * per_row(variance, gain), gain, relationship)
+
+
+def _credit_squared(links: Links, x: Blocks, amounts: Blocks, window: Window) -> Blocks:
+    """Add to each parent its squared share of the amounts. A selfed parent has both shares."""
+    sire, dam = window(links.sire), window(links.dam)
+    selfed = per_row(sire == dam, amounts)
+    x = add_at(x, sire, jnp.where(selfed, (0.25 + links.dam_share) * amounts, 0.25 * amounts))
+    return add_at(x, dam, links.dam_share**2 * amounts)
+
+
+class _Unpeeled(Basis):
+    relationship: Relationship
+
+    def expand(self, z: Columns) -> Columns:
+        return z
+
+    def reduce(self, t: Columns, point: tuple[Columns, Columns] | None = None) -> Columns:
+        return t if point is None else t + self.relationship.solve(point[1])
+
+    def coordinates(self, v: Columns) -> Columns:
+        return v

@@ -1,0 +1,105 @@
+"""What a covariance structure provides, and the defaults that follow from K = L L'."""
+
+import abc
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import scipy.sparse as sp
+from jaxtyping import Array, Float
+
+from jaxblup.arrays import Blocks, Columns, HostBlocks, Vector, invert, per_row
+
+Latent = Float[Array, "rank effects batch"]
+
+
+class Basis(eqx.Module):
+    """The coordinates z in which conjugate gradients solves for a term's effects v = B z.
+
+    The effects are standardised, so that their prior precision is I ⊗ K⁻¹. B is chosen to make
+    the term's equations nearly block diagonal, and `inverse_pivot` inverts those blocks.
+    """
+
+    inverse_pivot: Blocks
+
+    @abc.abstractmethod
+    def expand(self, z: Latent) -> Columns:
+        """v = B z."""
+
+    @abc.abstractmethod
+    def reduce(self, t: Columns, point: tuple[Latent, Columns] | None = None) -> Latent:
+        """B' (t + K⁻¹ v) at the point (z, v), or B' t without one."""
+
+    def coordinates(self, v: Columns) -> Latent:
+        """The z of given effects, for a warm start. Zero, a cold start, is always valid."""
+        return jnp.zeros((len(self.inverse_pivot), *v.shape[1:]), v.dtype)
+
+    def variance(self) -> HostBlocks | None:
+        """The diagonal blocks of B · inverse_pivot · B', if they are cheap to have exactly."""
+        return None
+
+
+class Covariance(eqx.Module):
+    """A positive semi-definite K = L L'. Subclasses give `size`, `colour` and `diagonal`."""
+
+    @property
+    @abc.abstractmethod
+    def size(self) -> int:
+        """The number of levels."""
+
+    @property
+    def rank(self) -> int:
+        """The number of columns of L."""
+        return self.size
+
+    @abc.abstractmethod
+    def colour(self, z: Latent) -> Columns:
+        """L z, acting on the first axis."""
+
+    @abc.abstractmethod
+    def diagonal(self) -> Vector:
+        """The diagonal of K."""
+
+    def colour_transpose(self, x: Columns) -> Latent:
+        """L' x."""
+        latent = jnp.zeros((self.rank, *x.shape[1:]), x.dtype)
+        return jax.vjp(self.colour, latent)[1](x)[0]
+
+    def matvec(self, x: Columns) -> Columns:
+        """K x."""
+        return self.colour(self.colour_transpose(x))
+
+    def column_norms(self) -> Vector:
+        """The diagonal of L' L, or a guess at it: it only steers the preconditioner."""
+        return jnp.full(self.rank, self.diagonal().sum() / self.rank)
+
+    def basis(self, information: Blocks) -> Basis:
+        """Coordinates for the solver, given what each level's own records say about it."""
+        mean = information.mean(axis=0, keepdims=True)
+        return Whitened(invert(plus_identity(per_row(self.column_norms(), mean) * mean)), self)
+
+    def diagonal_basis(self, information: Blocks) -> Basis:
+        """Coordinates for the plain block-diagonal preconditioner."""
+        return self.basis(information)
+
+    def sparse_precision(self) -> tuple[sp.csr_array, float] | None:
+        """K⁻¹ and log |K|, if K has a sparse inverse. Without it the exact route is dense."""
+        return None
+
+
+class Whitened(Basis):
+    """v = L z. The prior of z is the identity, so K need not have an inverse."""
+
+    structure: Covariance
+
+    def expand(self, z: Latent) -> Columns:
+        return self.structure.colour(z)
+
+    def reduce(self, t: Columns, point: tuple[Latent, Columns] | None = None) -> Latent:
+        reduced = self.structure.colour_transpose(t)
+        return reduced if point is None else reduced + point[0]
+
+
+def plus_identity(blocks: Blocks, times: Vector | None = None) -> Blocks:
+    identity = jnp.eye(blocks.shape[-1], dtype=blocks.dtype)[None]
+    return blocks + (identity if times is None else per_row(times, blocks) * identity)

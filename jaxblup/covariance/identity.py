@@ -1,0 +1,39 @@
+"""Independent levels: K = I."""
+
+import equinox as eqx
+import jax.numpy as jnp
+import scipy.sparse as sp
+
+from jaxblup.arrays import Blocks, Columns, HostBlocks, Vector, invert, to_host
+from jaxblup.covariance.base import Basis, Covariance, Whitened, plus_identity
+
+
+class Identity(Covariance):
+    levels: int = eqx.field(static=True)
+
+    @property
+    def size(self) -> int:
+        return self.levels
+
+    def colour(self, z: Columns) -> Columns:
+        return z
+
+    def colour_transpose(self, x: Columns) -> Columns:
+        return x
+
+    def diagonal(self) -> Vector:
+        return jnp.ones(self.levels)
+
+    def basis(self, information: Blocks) -> Basis:
+        return _Independent(invert(plus_identity(information)), self)
+
+    def sparse_precision(self) -> tuple[sp.csr_array, float]:
+        return sp.eye_array(self.levels, format="csr"), 0.0
+
+
+class _Independent(Whitened):
+    def coordinates(self, v: Columns) -> Columns:
+        return v
+
+    def variance(self) -> HostBlocks:
+        return to_host(self.inverse_pivot)

@@ -1,0 +1,91 @@
+"""The labels and recipes that go with a model's arrays. They stay on the host."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import jax.numpy as jnp
+import numpy as np
+import polars as pl
+import scipy.sparse as sp
+from jaxtyping import Bool
+
+from jaxblup.arrays import HostIndex
+from jaxblup.model.coding import Coding, Covariates, Values
+from jaxblup.model.formula import Formula
+from jaxblup.pedigree.pedigree import Pedigree
+from jaxblup.table import Table
+
+
+@dataclass(frozen=True, eq=False)
+class Regressors:
+    """The left of a `|`: codings side by side, a factor giving one column a level."""
+
+    codings: tuple[Coding, ...]
+    indices: tuple[HostIndex, ...]
+
+    def labels(self) -> list[str]:
+        if any(coding.factors for coding in self.codings):
+            return [label or "0" for coding in self.codings for label in coding.labels()]
+        return [str(k) for k in range(sum(coding.size for coding in self.codings))]
+
+    def on(self, table: Table) -> "Regressors":
+        return Regressors(self.codings, tuple(coding.index(table) for coding in self.codings))
+
+    def values(self, covariates: Covariates) -> Values:
+        parts = []
+        for coding, index in zip(self.codings, self.indices):
+            hot = (index[:, None] == np.arange(len(coding.levels))).astype(np.float32)
+            values = coding.values(covariates)
+            if values is not None:
+                hot = (values[:, None, :] * hot[:, :, None]).reshape(len(hot), -1)
+            parts.append(hot)
+        if all(isinstance(part, np.ndarray) for part in parts):
+            return np.concatenate(parts, axis=1)
+        return jnp.concatenate(parts, axis=1)
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """Where one incidence comes from."""
+
+    column: str
+    share: float
+    regressors: Regressors | None
+    zero_is_unknown: bool
+
+    def labels(self, table: Table) -> pl.Series:
+        return table.animals(self.column) if self.zero_is_unknown else table.ids(self.column)
+
+
+@dataclass(frozen=True, eq=False)
+class TermDescription:
+    function: str
+    levels: pl.Series
+    sources: tuple[Source, ...]
+    pedigree: Pedigree | None  # its animals are the last levels, after any random groups
+
+
+@dataclass(frozen=True, eq=False)
+class FixedDescription:
+    absorbed: Coding | None
+    codings: tuple[Coding, ...]  # of Fixed.terms
+    present: Bool[np.ndarray, "columns traits"]  # the columns of β that have records
+
+
+@dataclass(frozen=True, eq=False)
+class Description:
+    """Compared and hashed by identity, so that `jit` does not walk a million ids."""
+
+    formula: Formula
+    fixed: FixedDescription
+    terms: dict[str, TermDescription]
+    pedigree: Pedigree | None
+    source: str
+    rows: HostIndex  # of the given table, for each record of the model
+    notes: tuple[str, ...]
+
+    @cached_property
+    def group_fractions(self) -> sp.csr_array | None:
+        pedigree = self.pedigree
+        fixed = pedigree is not None and pedigree.groups and pedigree.group_variance is None
+        return pedigree.group_fractions() if pedigree is not None and fixed else None

@@ -1,0 +1,104 @@
+"""The fixed effects. The largest factor is absorbed; the other columns share one array β,
+of shape (columns, traits, batch), and stay in the equations.
+"""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxblup.arrays import Columns, Index, contract, sum_by, take
+from jaxblup.pedigree.sweeps import Links, down, up
+
+
+class FixedTerm(eqx.Module):
+    """Record r gains Σ_c values[r, c] · β[offset + index[r] · width + c]."""
+
+    index: Index
+    values: Float[Array, "records width"] | None
+    offset: int = eqx.field(static=True)
+    levels: int = eqx.field(static=True)
+
+    @property
+    def width(self) -> int:
+        return 1 if self.values is None else self.values.shape[1]
+
+    @property
+    def rows(self) -> slice:
+        return slice(self.offset, self.offset + self.levels * self.width)
+
+    def apply(self, beta: Columns) -> Columns:
+        own = take(beta[self.rows].reshape(self.levels, self.width, *beta.shape[1:]), self.index)
+        if self.values is None:
+            return own[:, 0]
+        parts = [own[:, c] * self.values[:, c, None, None] for c in range(self.width)]
+        return sum(parts[1:], parts[0])
+
+    def transpose(self, r: Columns) -> Columns:
+        own = r[:, None] if self.values is None else r[:, None] * self.values[:, :, None, None]
+        return sum_by(own, self.index, self.levels).reshape(-1, *r.shape[1:])
+
+
+class Groups(eqx.Module):
+    """Fixed genetic groups g, which add Q g to a term's effects. Q is a sweep, never stored.
+
+    An effect's groups are the rows offset + place · count + (0 … count) of β, in its trait's
+    column, where `place` is the effect's place within that trait.
+    """
+
+    links: Links
+    group_of: Int[Array, "animals 2"]  # `count` for a known or ungrouped parent
+    term: str = eqx.field(static=True)
+    offset: int = eqx.field(static=True)
+    count: int = eqx.field(static=True)
+    cells: tuple[tuple[int, int], ...] = eqx.field(static=True)  # each effect's place and trait
+
+    def rows(self, place: int) -> slice:
+        return slice(self.offset + place * self.count, self.offset + (place + 1) * self.count)
+
+    def apply(self, beta: Columns) -> Columns:
+        g = jnp.stack([beta[self.rows(place), trait] for place, trait in self.cells], axis=1)
+        g = jnp.concatenate([g, jnp.zeros_like(g[:1])])
+        return down(self.links, (take(g, self.group_of[:, 0]) + take(g, self.group_of[:, 1])) / 2)
+
+    def add_transpose(self, beta: Columns, x: Columns) -> Columns:
+        """β + Q' x."""
+        x = up(self.links, x) / 2
+        g = sum_by(x, self.group_of[:, 0], self.count) + sum_by(x, self.group_of[:, 1], self.count)
+        for effect, (place, trait) in enumerate(self.cells):
+            beta = beta.at[self.rows(place), trait].add(g[:, effect])
+        return beta
+
+
+class Fixed(eqx.Module):
+    absorbed: Index
+    absorbed_free: Bool[Array, "levels traits"]
+    terms: tuple[FixedTerm, ...]
+    groups: tuple[Groups, ...]
+    free: Bool[Array, "columns traits"]  # False: aliased, or not in that trait's model
+    # For each trait an F with F F' ≈ (X' X)⁻¹ after absorption: dense for the first columns,
+    # diagonal for the large factors that follow.
+    whitening: Float[Array, "traits dense dense"]
+    scaling: Float[Array, "large traits"]
+
+    def absorbed_sums(self, r: Columns) -> Columns:
+        if len(self.absorbed_free) == 1:
+            return r.sum(axis=0, keepdims=True)
+        return sum_by(r, self.absorbed, len(self.absorbed_free))
+
+    def apply(self, beta: Columns) -> Columns:
+        """X β, without the groups."""
+        zero = jnp.zeros((len(self.absorbed), *beta.shape[1:]), beta.dtype)
+        return sum((term.apply(beta) for term in self.terms), zero)
+
+    def transpose(self, r: Columns) -> Columns:
+        """X' r, with zeros for the groups."""
+        beta = jnp.zeros((*self.free.shape, r.shape[-1]), r.dtype)
+        for term in self.terms:
+            beta = beta.at[term.rows].set(term.transpose(r))
+        return beta
+
+    def whiten(self, beta: Columns, transposed: bool = False) -> Columns:
+        """F β, or F' β."""
+        dense = self.whitening.shape[1]
+        small = contract("tji,jtk->itk" if transposed else "tij,jtk->itk", self.whitening, beta[:dense])
+        return jnp.concatenate([small, beta[dense:] * self.scaling[:, :, None]])

@@ -1,0 +1,147 @@
+"""The model y = X β + Σ Z u + e, as arrays."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Shaped
+
+from jaxblup.arrays import Columns, Vector, is_concrete
+from jaxblup.errors import InputError, choose
+from jaxblup.model.description import Description
+from jaxblup.model.fixed import Fixed
+from jaxblup.model.random import RandomTerm
+from jaxblup.model.residual import Residual
+
+Effects = dict[str, Columns]
+
+
+class Model(eqx.Module):
+    """A mixed model and its data. Pass it through `jax.jit` as an argument."""
+
+    y: Float[Array, "records traits"]  # NaN where a trait was not seen
+    fixed: Fixed
+    terms: tuple[RandomTerm, ...]
+    residual: Residual
+    covariates: dict[str, Vector]
+    description: Description = eqx.field(static=True)
+
+    @property
+    def traits(self) -> tuple[str, ...]:
+        return tuple(equation.trait.column for equation in self.description.formula.equations)
+
+    @property
+    def observed(self) -> Bool[Array, "records traits"]:
+        return self.residual.observed
+
+    @property
+    def weights(self) -> Vector:
+        return self.residual.weights
+
+    @property
+    def rows(self) -> Shaped[np.ndarray, " records"]:
+        """For each record, its row (from 0) in the table that the model was built from."""
+        return self.description.rows
+
+    @property
+    def variance_names(self) -> tuple[str, ...]:
+        return (*(term.name for term in self.terms), *self.residual.names)
+
+    def term(self, name: str | None = None) -> RandomTerm:
+        """A random term; by default the first genetic one or, failing that, the first."""
+        names = [term.name for term in self.terms]
+        if name is None:
+            if not names:
+                raise InputError("The model has no random term.")
+            genetic = [n for n in names if self.description.terms[n].function not in ("iid", "pe")]
+            name = (genetic or names)[0]
+        return self.terms[names.index(choose("random term", name, names))]
+
+    def levels(self, term: str) -> Shaped[np.ndarray, " levels"]:
+        """The labels of a term's levels, in the order of every result."""
+        return self.description.terms[self.term(term).name].levels.to_numpy()
+
+    def effects(self, term: str) -> tuple[str, ...]:
+        """The labels of the rows of a term's, or the residual's, covariance matrix."""
+        choose("term", term, self.variance_names)
+        return self.traits if term in self.residual.names else self.term(term).labels
+
+    def with_response(self, y: Float[ArrayLike, "records traits"]) -> "Model":
+        """The model with other values for the same observations."""
+        y = self._like(y, self.y, "response")
+        if is_concrete((y, self.residual)):
+            seen = np.asarray(self.residual.seen)[np.asarray(self.residual.pattern)]
+            if not np.isfinite(np.asarray(y)[seen]).all():
+                raise InputError("The response lacks values that the model has; build a new model.")
+        return replace(self, y=y)
+
+    def with_weights(self, weights: Float[ArrayLike, " records"]) -> "Model":
+        weights = self._like(weights, self.weights, "weights")
+        if is_concrete(weights) and not (np.asarray(weights) > 0).all():
+            raise InputError("Weights must be positive.")
+        return replace(self, residual=replace(self.residual, weights=weights))
+
+    def with_covariate(self, column: str, values: Float[ArrayLike, " records"]) -> "Model":
+        """The model with other values of a covariate. Its polynomials keep their coefficients."""
+        old = self.covariates[choose("covariate", column, list(self.covariates))]
+        covariates = {**self.covariates, column: self._like(values, old, "covariate")}
+        fixed = tuple(
+            replace(term, values=coding.values(covariates))
+            if column in [basis.column for basis in coding.bases]
+            else term
+            for term, coding in zip(self.fixed.terms, self.description.fixed.codings)
+        )
+
+        def renewed(term: RandomTerm) -> RandomTerm:
+            parts = [
+                replace(part, values=jnp.asarray(source.regressors.values(covariates), old.dtype))
+                if source.regressors
+                else part
+                for part, source in zip(term.incidences, self.description.terms[term.name].sources)
+            ]
+            return replace(term, incidences=tuple(parts))
+
+        terms = tuple(map(renewed, self.terms))
+        return replace(self, fixed=replace(self.fixed, terms=fixed), terms=terms, covariates=covariates)
+
+    def response(self) -> Columns:
+        """y as one column, with zeros where nothing was seen."""
+        return jnp.where(self.observed, self.y, 0)[:, :, None]
+
+    def with_groups(self, beta: Columns, effects: Mapping[str, Columns]) -> Effects:
+        """Q g + u."""
+        return {**effects, **{g.term: effects[g.term] + g.apply(beta) for g in self.fixed.groups}}
+
+    def apply(self, beta: Columns, effects: Mapping[str, Columns]) -> Columns:
+        """X β + Z u, without the absorbed factor."""
+        effects, traits = self.with_groups(beta, effects), self.y.shape[1]
+        parts = (term.apply(effects[term.name], traits) for term in self.terms)
+        return sum(parts, self.fixed.apply(beta))
+
+    def transpose(self, r: Columns) -> tuple[Columns, Effects]:
+        """X' r and each Z' r, without the absorbed factor."""
+        beta, effects = self.fixed.transpose(r), {term.name: term.transpose(r) for term in self.terms}
+        for groups in self.fixed.groups:
+            beta = groups.add_transpose(beta, effects[groups.term])
+        return jnp.where(self.fixed.free[:, :, None], beta, 0), effects
+
+    def __repr__(self) -> str:
+        about = self.description
+        lines = [f"Model: {about.formula.text}", *about.notes]
+        for coding in (about.fixed.absorbed, *about.fixed.codings):
+            if coding and (coding.product or coding is about.fixed.absorbed):
+                lines.append(f"fixed {coding.name}: {coding.describe()}")
+        for term in self.terms:
+            kind = about.terms[term.name].function + ", diagonal" * term.diagonal
+            effects = ", ".join(term.labels)
+            lines.append(f"random {term.name} ({kind}): {term.size:,} levels; effects {effects}")
+        return "\n  ".join(lines)
+
+    @staticmethod
+    def _like(values: ArrayLike, old: Array, what: str) -> Array:
+        new = jnp.asarray(values, old.dtype)
+        if new.shape != old.shape and (*new.shape, 1) != old.shape:
+            raise InputError(f"The {what} must have shape {old.shape}, not {new.shape}.")
+        return new.reshape(old.shape)

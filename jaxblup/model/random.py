@@ -1,0 +1,70 @@
+"""A random term: levels and values for each record, a structure K, and Var(u) = G ⊗ K."""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxblup.arrays import Columns, Index, Vector, add_at, take
+from jaxblup.covariance.base import Covariance
+
+
+class Incidence(eqx.Module):
+    """One column of ids. For each of the `links` (trait, effect, c), record r's trait gains
+    share[r] · values[r, c] · u[index[r], effect]. None stands for ones.
+    """
+
+    index: Index
+    share: Vector | None  # 0 where the id is missing, 1/2 for a maternal grandsire
+    values: Float[Array, "records columns"] | None
+    links: tuple[tuple[int, int, int], ...] = eqx.field(static=True)
+    column: str = eqx.field(static=True)
+
+    def spread(self, x: Columns, size: int, to_traits: bool) -> Columns:
+        """Carry per-record rows along the links, from effects to traits or back."""
+        if self.share is not None:
+            x = x * self.share[:, None, None]
+        if self.values is None and self.links == tuple((t, t, 0) for t in range(max(size, x.shape[1]))):
+            return x
+        sums = [jnp.zeros_like(x[:, 0]) for _ in range(size)]
+        for trait, effect, c in self.links:
+            source, target = (effect, trait) if to_traits else (trait, effect)
+            sums[target] += x[:, source] * (1 if self.values is None else self.values[:, c, None])
+        return jnp.stack(sums, axis=1)
+
+    def host_values(self, c: int) -> Float[np.ndarray, " records"]:
+        values = np.ones(len(self.index)) if self.values is None else np.asarray(self.values)[:, c]
+        return values if self.share is None else values * np.asarray(self.share)
+
+
+class RandomTerm(eqx.Module):
+    incidences: tuple[Incidence, ...]
+    structure: Covariance
+    # An independent term on the same ids as another term, its `host`, is preconditioned with it.
+    # `owner` is each level's level in the host.
+    owner: Index | None
+    host: str | None = eqx.field(static=True)
+    name: str = eqx.field(static=True)
+    labels: tuple[str, ...] = eqx.field(static=True)  # of the effects
+    traits: tuple[int, ...] = eqx.field(static=True)  # of the effects
+    diagonal: bool = eqx.field(static=True)
+
+    @property
+    def size(self) -> int:
+        return self.structure.size
+
+    @property
+    def effects(self) -> int:
+        return len(self.labels)
+
+    def apply(self, u: Columns, traits: int) -> Columns:
+        """Z u."""
+        parts = [part.spread(take(u, part.index), traits, True) for part in self.incidences]
+        return sum(parts[1:], parts[0])
+
+    def transpose(self, r: Columns) -> Columns:
+        """Z' r."""
+        total = jnp.zeros((self.size, self.effects, r.shape[-1]), r.dtype)
+        for part in self.incidences:
+            total = add_at(total, part.index, part.spread(r, self.effects, False))
+        return total

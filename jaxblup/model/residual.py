@@ -1,0 +1,71 @@
+"""The residual: record r has the covariance R / weight, on the traits it was seen for."""
+
+from collections.abc import Mapping
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+import polars as pl
+from jaxtyping import Array, Bool
+
+from jaxblup import limits
+from jaxblup.arrays import Blocks, Columns, HostVector, Index, Square, Vector, invert_within
+from jaxblup.arrays import multiply, take, to_device
+from jaxblup.table import positions, sorted_levels
+
+
+class Residual(eqx.Module):
+    """Records with the same class and the same traits share a pattern, and so one inverse."""
+
+    pattern: Index
+    seen: Bool[Array, "patterns traits"]
+    pattern_class: Index
+    weights: Vector
+    names: tuple[str, ...] = eqx.field(static=True)  # one covariance matrix a class
+
+    @property
+    def observed(self) -> Bool[Array, "records traits"]:
+        return take(self.seen, self.pattern)
+
+    @property
+    def classes(self) -> Index:
+        return take(self.pattern_class, self.pattern)
+
+    def by_pattern(self, matrices: Mapping[str, Square]) -> Blocks:
+        return take(jnp.stack([matrices[name] for name in self.names]), self.pattern_class)
+
+    def precision(self, variances: Mapping[str, Square]) -> Blocks:
+        """Each pattern's R⁻¹, with zeros for the traits it lacks."""
+        return invert_within(self.by_pattern(variances), self.seen)
+
+    def for_records(self, blocks: Blocks) -> Blocks:
+        """Each record's block; with one pattern, the single block, which broadcasts."""
+        return blocks if len(blocks) == 1 else take(blocks, self.pattern)
+
+    def weigh(self, precision: Blocks, e: Columns) -> Columns:
+        """R⁻¹ e."""
+        return multiply(self.for_records(precision), e) * self.weights[:, None, None]
+
+    def matvec(self, variances: Mapping[str, Square], x: Columns) -> Columns:
+        """R x, over all traits."""
+        return multiply(self.for_records(self.by_pattern(variances)), x) / self.weights[:, None, None]
+
+
+def build_residual(
+    observed: Bool[np.ndarray, "records traits"], weights: HostVector, classes: pl.Series | None
+) -> Residual:
+    names, index = ["residual"], np.zeros(len(observed), np.int64)
+    if classes is not None:
+        levels = sorted_levels(classes)
+        limits.enforce("residual classes", len(levels), limits.RESIDUAL_CLASSES)
+        names, index = [f"residual:{level}" for level in levels], positions(classes, levels)
+    bits = observed @ (np.uint64(1) << np.arange(observed.shape[1], dtype=np.uint64))
+    key = np.unique(bits, return_inverse=True)[1] * len(names) + index
+    _, first, pattern = np.unique(key, return_index=True, return_inverse=True)
+    return Residual(
+        pattern=to_device(pattern),
+        seen=to_device(observed[first]),
+        pattern_class=to_device(index[first]),
+        weights=to_device(weights),
+        names=tuple(names),
+    )

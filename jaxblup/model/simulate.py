@@ -1,0 +1,73 @@
+"""Draws from the model: u = (L_G ⊗ L_K) z, so a pedigree is sampled by its Mendelian terms."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxblup.arrays import Columns, Index, multiply
+from jaxblup.model.model import Effects, Model
+from jaxblup.model.variances import GivenVariances, Variances, are_valid, as_matrices, roots_of
+
+Distribution = Callable[..., Array]
+RESIDUAL = "residual"
+
+
+class Simulation(NamedTuple):
+    """True effects and a response, with all fixed effects zero and no trait missing."""
+
+    effects: dict[str, Float[Array, "levels effects"]]
+    y: Float[Array, "records traits"]
+
+
+def signs(key: PRNGKeyArray, shape: tuple[int, int], dtype: jnp.dtype) -> Float[Array, "a b"]:
+    """Random ±1, 32 from each word of the generator."""
+    count = shape[0] * shape[1]
+    words = jax.random.bits(key, (-(-count // 32), 1), jnp.uint32)
+    bits = (words >> jnp.arange(32, dtype=jnp.uint32)[None]) & 1
+    return 1 - 2 * bits.reshape(-1)[:count].reshape(shape).astype(dtype)
+
+
+def standard_draws(
+    model: Model, key: PRNGKeyArray, samples: Index, distribution: Distribution = jax.random.normal
+) -> Effects:
+    """Independent deviates for each term and the residual. Sample i depends only on key and i."""
+    shapes = {term.name: (term.structure.rank, term.effects) for term in model.terms}
+    shapes[RESIDUAL] = (model.y.shape[0], model.y.shape[1])
+
+    def draw(sample: Array) -> Effects:
+        keys = jax.random.split(jax.random.fold_in(key, sample), len(shapes))
+        return {
+            name: distribution(keys[i], shape, model.y.dtype)
+            for i, (name, shape) in enumerate(shapes.items())
+        }
+
+    return jax.vmap(draw, out_axes=-1)(samples)
+
+
+def realise(model: Model, roots: Variances, draws: Effects) -> tuple[Effects, Columns, Columns]:
+    """The effects u, the residuals e and y = Z u + e of standard draws."""
+    residual = model.residual
+    effects = {
+        term.name: multiply(roots[term.name], term.structure.colour(draws[term.name]))
+        for term in model.terms
+    }
+    e = multiply(residual.for_records(residual.by_pattern(roots)), draws[RESIDUAL])
+    e = e / jnp.sqrt(residual.weights)[:, None, None]
+    parts = (term.apply(effects[term.name], e.shape[1]) for term in model.terms)
+    return effects, e, sum(parts, e)
+
+
+def simulate(model: Model, variances: GivenVariances, *, key: PRNGKeyArray) -> Simulation:
+    """Draw true effects and a response. Pure; traced variances that are invalid give NaN."""
+    return _simulate(model, as_matrices(model, variances), key)
+
+
+@jax.jit
+def _simulate(model: Model, variances: Variances, key: PRNGKeyArray) -> Simulation:
+    roots = roots_of(variances)
+    effects, _, y = realise(model, roots, standard_draws(model, key, jnp.arange(1)))
+    valid = are_valid(variances, roots)
+    return jax.tree.map(lambda x: jnp.where(valid, x[..., 0], jnp.nan), Simulation(effects, y))

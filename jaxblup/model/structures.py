@@ -1,0 +1,62 @@
+"""Give each random term its levels and covariance structure, and match recorded ids to them."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+import polars as pl
+
+from jaxblup.covariance.additive import Additive
+from jaxblup.covariance.base import Covariance
+from jaxblup.covariance.identity import Identity
+from jaxblup.errors import InputError, PedigreeWarning, listing, warn
+from jaxblup.model.formula import RandomSpec
+from jaxblup.pedigree.pedigree import Pedigree
+from jaxblup.table import Table, positions, sorted_levels
+
+PEDIGREE_FUNCTIONS = ("animal", "sire_mgs")
+_HARDLY_ANY = 0.1
+
+
+@dataclass(frozen=True)
+class Relatives:
+    """What is known of how the levels are related."""
+
+    pedigree: Pedigree | None = None
+    structures: Mapping[str, tuple[pl.Series, Covariance]] = field(default_factory=dict)
+
+
+def complete_pedigree(pedigree: Pedigree, columns: Sequence[pl.Series], source: str) -> Pedigree:
+    """Add as founders the animals in `columns` that the pedigree lacks."""
+    ids = pl.concat(columns).drop_nulls()
+    absent = ids.filter(positions(ids, pedigree.labels) < 0).unique(maintain_order=True)
+    if not len(absent):
+        return pedigree
+    samples = f"there: {listing(absent[:5])}; in the pedigree: {listing(pedigree.labels[-5:])}"
+    if len(absent) > (1 - _HARDLY_ANY) * ids.n_unique():
+        raise InputError(
+            f"Hardly any ids in {source} are in the pedigree: {len(absent):,} of "
+            f"{ids.n_unique():,} are not. Ids {samples}. Ids are text, so 007 is not 7."
+        )
+    warn(
+        f"{len(absent):,} animal(s) in {source} are not in the pedigree and are taken as "
+        f"founders: {listing(absent)}.",
+        PedigreeWarning,
+    )
+    return pedigree.with_founders(absent)
+
+
+def structure_for(
+    spec: RandomSpec, ids: Mapping[str, pl.Series], table: Table, relatives: Relatives
+) -> tuple[pl.Series, Covariance, Pedigree | None]:
+    if spec.function in PEDIGREE_FUNCTIONS:
+        pedigree = relatives.pedigree
+        if pedigree is None:
+            raise InputError(f"{spec.function}() needs a pedigree (--pedigree).")
+        if pedigree.group_variance is None:
+            return pedigree.labels, Additive(pedigree.relationship), pedigree
+        levels = pl.concat([pl.Series(pedigree.groups), pedigree.labels])
+        if levels.n_unique() < len(levels):
+            raise InputError("A random genetic group has the name of an animal; rename it.")
+        return levels, Additive(pedigree.relationship_with_groups()), pedigree
+    levels = sorted_levels(pl.concat(ids.values()))
+    return levels, Identity(len(levels)), None

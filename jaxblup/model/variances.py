@@ -1,0 +1,94 @@
+"""The user's variances: a dict from term name to a scalar or a matrix."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool
+
+from jaxblup.arrays import HostMatrix, Square, contract, is_concrete, square_root
+from jaxblup.errors import InputError, listing, suggestion
+from jaxblup.model.model import Model
+
+Variances = dict[str, Square]
+GivenVariances = Mapping[str, Any]
+
+
+def as_matrices(model: Model, variances: GivenVariances) -> Variances:
+    """Symmetric matrices of the model's precision. Values are checked unless they are traced."""
+    names = model.variance_names
+    if not isinstance(variances, Mapping):
+        raise InputError(f"Variances are a dict with the keys {listing(names)}.")
+    for name in variances:
+        if name not in names:
+            raise InputError(f"The model has no term '{name}'. {suggestion(str(name), names)}")
+    if absent := [name for name in names if name not in variances]:
+        raise InputError(f"No variance is given for {listing(absent)}.")
+    return {name: _matrix(model, name, variances[name]) for name in names}
+
+
+def is_diagonal(model: Model, name: str) -> bool:
+    return name not in model.residual.names and model.term(name).diagonal
+
+
+def _matrix(model: Model, name: str, given: Any) -> Square:
+    labels, diagonal = model.effects(name), is_diagonal(model, name)
+    size, concrete = len(labels), is_concrete(given)
+    order = f"Its effects are, in order: {', '.join(labels)}."
+    xp: Any = np if concrete else jnp
+    try:
+        matrix = xp.asarray(given, np.float64 if concrete else model.y.dtype)
+    except (TypeError, ValueError):
+        raise InputError(f"The variance of '{name}' is not a matrix of numbers. {order}") from None
+    if matrix.size == size and matrix.ndim < 2 and (size == 1 or diagonal):
+        matrix = xp.diag(matrix.reshape(size))
+    if matrix.shape != (size, size):
+        raise InputError(
+            f"The variance of '{name}' must be {size} × {size}, not of shape {matrix.shape}. {order}"
+        )
+    if concrete and (problem := _problem(model, name, matrix)):
+        raise InputError(f"The variance of '{name}' {problem}. {order}")
+    matrix = xp.diag(xp.diag(matrix)) if diagonal else (matrix + matrix.T) / 2
+    return jax.device_put(matrix.astype(model.y.dtype)) if concrete else matrix
+
+
+def _problem(model: Model, name: str, matrix: HostMatrix) -> str | None:
+    if not np.isfinite(matrix).all():
+        return "holds a value that is not finite"
+    scale = np.sqrt(np.abs(np.diag(matrix)))
+    bound = np.outer(scale, scale)
+    if (abs(matrix - matrix.T) > 1e-3 * bound).any():
+        return "is not symmetric"
+    if is_diagonal(model, name) and (matrix != np.diag(np.diag(matrix))).any():
+        return 'has covariances, but the term is cov="diagonal"'
+    correlation = (matrix + matrix.T) / 2 / np.where(bound > 0, bound, 1)
+    lowest = np.linalg.eigvalsh(correlation)[0]
+    if lowest < -_slack(model) or (matrix[bound == 0] != 0).any():
+        return f"is not positive semi-definite (lowest eigenvalue {np.linalg.eigvalsh(matrix)[0]:.3g})"
+    if name in model.residual.names and lowest <= 1e-12 and is_concrete(model.residual):
+        own = np.asarray(model.residual.pattern_class) == model.residual.names.index(name)
+        for seen in np.asarray(model.residual.seen)[own]:
+            if np.linalg.eigvalsh(correlation[np.ix_(seen, seen)])[0] <= 1e-12:
+                return "is singular, and the mixed-model equations need its inverse"
+    return None
+
+
+def _slack(model: Model) -> float:
+    """How far below zero rounding may leave an eigenvalue of a correlation matrix."""
+    return max(1e-7, 100 * float(np.finfo(model.y.dtype).eps))
+
+
+def roots_of(variances: Variances) -> Variances:
+    return {name: square_root(matrix) for name, matrix in variances.items()}
+
+
+def are_valid(variances: Variances, roots: Variances) -> Bool[Array, ""]:
+    """The check for traced values: only a positive semi-definite matrix has a square root."""
+    valid = jnp.array(True)
+    for name, matrix in variances.items():
+        scale = jnp.sqrt(jnp.diagonal(matrix))
+        error = jnp.abs(contract("ac,bc->ab", roots[name], roots[name]) - matrix)
+        valid &= (error <= 1e-3 * jnp.outer(scale, scale)).all()
+    return valid

@@ -1,0 +1,1 @@
+"""From ids to ordered, checked index arrays; inbreeding; the two sweeps."""

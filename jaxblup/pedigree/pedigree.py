@@ -1,0 +1,112 @@
+"""A compiled pedigree."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import polars as pl
+import scipy.sparse as sp
+from jaxtyping import Int, Shaped
+
+from jaxblup.arrays import HostIndex, HostVector, to_device
+from jaxblup.errors import PedigreeError
+from jaxblup.pedigree.relationship import Relationship
+from jaxblup.pedigree.sweeps import link
+from jaxblup.pedigree.tracing import diagonal_blocks, mendelian_variance
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Pedigree:
+    """Animals in order of generation, so parents stand before their progeny."""
+
+    labels: pl.Series
+    parents: Int[np.ndarray, "animals 2"]  # rows of sire and dam, -1 if unknown
+    widths: HostIndex  # animals in each generation
+    inbreeding: HostVector
+    born: HostVector  # NaN if unknown
+    dam_share: float
+    groups: tuple[str, ...]
+    group_of: Int[np.ndarray, "animals 2"]  # the group of an unknown parent, else -1
+    group_variance: float | None  # as a multiple of the additive variance; None if fixed
+    notes: tuple[str, ...]  # what the compiler added, merged or cut
+
+    def __len__(self) -> int:
+        return len(self.parents)
+
+    def __repr__(self) -> str:
+        known = np.bincount((self.parents >= 0).sum(axis=1), minlength=3)
+        lines = [
+            f"Pedigree: {len(self):,} animals in {len(self.widths):,} generations; "
+            f"{known[2]:,} with both parents known, {known[1]:,} with one, {known[0]:,} founders",
+            f"inbred animals: {(self.inbreeding > 0).sum():,}; mean F "
+            f"{self.inbreeding.mean():.4f}, highest {self.inbreeding.max():.4f}",
+        ]
+        if self.groups:
+            kind = "fixed" if self.group_variance is None else "random"
+            lines.append(f"genetic groups: {len(self.groups):,}, {kind}")
+        return "\n  ".join([*lines, *self.notes])
+
+    @cached_property
+    def ids(self) -> Shaped[np.ndarray, " animals"]:
+        """The ids as strings, in the order of every other array."""
+        return self.labels.to_numpy()
+
+    @cached_property
+    def mendelian_variance(self) -> HostVector:
+        variance = mendelian_variance(self.parents, self.inbreeding, self.dam_share)
+        # Some 50 generations of selfing leave none, to rounding, and A would be singular.
+        return np.maximum(variance, 1e-12)
+
+    @cached_property
+    def relationship(self) -> Relationship:
+        links = link(self.parents, self.widths, self.dam_share)
+        return Relationship(links, to_device(self.mendelian_variance), to_device(1 + self.inbreeding))
+
+    def table(self) -> pl.DataFrame:
+        """id, sire, dam and inbreeding, with a group's name where it stands for a parent."""
+        names = pl.concat([self.labels, pl.Series([*self.groups, None], dtype=pl.String)])
+        rows = np.where(self.group_of >= 0, len(self) + self.group_of, self.parents)
+        sire, dam = (names.gather(side) for side in (rows % len(names)).T)
+        second = "dam" if self.dam_share == 0.5 else "mgs"
+        return pl.DataFrame(
+            {"id": self.labels, "sire": sire, second: dam, "inbreeding": self.inbreeding}
+        )
+
+    def with_founders(self, ids: pl.Series) -> "Pedigree":
+        """The pedigree with unrelated animals put first."""
+        count = len(ids)
+        unknown = np.full((count, 2), -1, np.int32)
+        return replace(
+            self,
+            labels=pl.concat([ids, self.labels]),
+            parents=np.vstack([unknown, np.where(self.parents >= 0, self.parents + count, -1)]),
+            widths=np.concatenate([[self.widths[0] + count], self.widths[1:]]),
+            inbreeding=np.concatenate([np.zeros(count), self.inbreeding]),
+            born=np.concatenate([np.full(count, np.nan), self.born]),
+            group_of=np.vstack([unknown, self.group_of]),
+            notes=(*self.notes, f"added as founders: {count:,} animal(s) from other files"),
+        )
+
+    def group_fractions(self) -> sp.csr_array:
+        """Q: the share of each animal's genes that comes from each group."""
+        rows, sides = np.nonzero(self.group_of >= 0)
+        entries = (np.full(len(rows), 0.5), (rows, self.group_of[rows, sides]))
+        fractions = step = sp.csr_array(entries, shape=(len(self), len(self.groups)))
+        shares = self.relationship.links.host_shares()
+        while (step := shares @ step).nnz:
+            fractions = fractions + step
+        return fractions
+
+    def relationship_with_groups(self) -> Relationship:
+        """A + v Q Q' for random groups, which come first, as founders of variance v."""
+        if self.group_variance is None:
+            raise PedigreeError("Fixed groups have no relationship matrix.")
+        count = len(self.groups)
+        parents = np.where(self.parents >= 0, self.parents + count, self.group_of)
+        parents = np.vstack([np.full((count, 2), -1), parents])
+        links = link(parents, np.concatenate([[count], self.widths]), self.dam_share)
+        variance = np.concatenate([np.full(count, self.group_variance), self.mendelian_variance])
+        blocks = variance[:, None, None]
+        chunks = np.asarray(links.chunks)
+        diagonal = diagonal_blocks(parents, chunks, self.dam_share, np.ones_like(blocks), blocks)
+        return Relationship(links, to_device(variance), to_device(diagonal[:, 0, 0]))

@@ -1,0 +1,78 @@
+"""Exact inbreeding, and the diagonal of any other covariance that follows a pedigree.
+
+Both need the covariance of each animal's two parents. It comes from Colleau's indirect
+method, restricted for each sire to his own ancestors and those of his mates.
+"""
+
+import numpy as np
+from jaxtyping import Int
+
+from jaxblup.arrays import HostBlocks, HostIndex, HostVector
+
+Parents = Int[np.ndarray, "animals 2"]
+_COLUMNS = 8
+
+
+class _Tracer:
+    """The progeny of each sire, and the work arrays of the kernel."""
+
+    def __init__(self, parents: Parents, dam_share: float, effects: int) -> None:
+        size = len(parents)
+        mated = np.flatnonzero((parents >= 0).all(axis=1)).astype(np.int32)
+        counts = np.bincount(parents[mated, 0], minlength=size)
+        self.parents, self.dam_share = np.ascontiguousarray(parents, np.int32), dam_share
+        self.sires = np.flatnonzero(counts).astype(np.int32)
+        self.first = np.concatenate([[0], np.cumsum(counts)])
+        self.progeny = mated[np.argsort(parents[mated, 0], kind="stable")]
+        self.covariance = np.zeros((size, effects, effects))
+        columns = effects * max(_COLUMNS // effects, 1)
+        self.work = (
+            np.concatenate([[0], np.full(size, -1)]).astype(np.int32),
+            np.empty((size + 1, 3), np.int32),
+            np.empty(size + 1, np.int32),
+            np.empty((size + 1, effects, columns)),
+            tuple(range(effects)),
+            tuple(range(columns)),
+        )
+
+    def trace(self, start: int, end: int, gain: HostBlocks, variance: HostBlocks) -> None:
+        """Fill in `covariance` for the progeny of the sires in rows start to end."""
+        from jaxblup.pedigree.kernels import trace_mates
+
+        low, high = np.searchsorted(self.sires, [start, end])
+        if high > low:
+            family = (self.sires[low:high], self.first, self.progeny, self.parents)
+            trace_mates(*family, self.dam_share, gain, variance, self.covariance, *self.work)
+
+
+def mendelian_variance(parents: Parents, inbreeding: HostVector, dam_share: float) -> HostVector:
+    """d = 1 − Σ share² (1 + F) over the known parents."""
+    known = np.where(parents >= 0, 1 + inbreeding[parents], 0)
+    return 1 - known[:, 0] / 4 - known[:, 1] * dam_share**2
+
+
+def inbreeding_coefficients(parents: Parents, widths: HostIndex, dam_share: float) -> HostVector:
+    """F of animals that stand in order of generation, `widths` of them in each."""
+    tracer, ends = _Tracer(parents, dam_share, 1), np.cumsum(widths)
+    variance, inbreeding = np.ones((len(parents), 1, 1)), np.zeros(len(parents))
+    for start, end in zip(ends - widths, ends):
+        inbreeding[start:end] = dam_share * tracer.covariance[start:end, 0, 0]
+        variance[start:end, 0, 0] = mendelian_variance(parents[start:end], inbreeding, dam_share)
+        tracer.trace(start, end, np.empty((0, 1, 1)), variance)
+    return inbreeding
+
+
+def diagonal_blocks(
+    parents: Parents, chunks: Parents, dam_share: float, gain: HostBlocks, variance: HostBlocks
+) -> HostBlocks:
+    """Var(a_i), where a_i = gain_i · (parent average) + m_i and Var(m_i) = variance_i."""
+    tracer = _Tracer(parents, dam_share, gain.shape[-1])
+    gain, variance = np.array(gain, np.float64), np.array(variance, np.float64)
+    tracer.trace(0, len(parents), gain, variance)
+    blocks = np.zeros((len(parents) + 1, *gain.shape[1:]))  # row -1 stays zero
+    for start, end in chunks:
+        rows = slice(start, end)
+        mates = tracer.covariance[rows] * dam_share / 2
+        average = blocks[parents[rows, 0]] / 4 + blocks[parents[rows, 1]] * dam_share**2
+        blocks[rows] = variance[rows] + gain[rows] @ (average + mates + mates.mT) @ gain[rows].mT
+    return blocks[:-1]

@@ -1,0 +1,1 @@
+"""Henderson's equations: matrix-free by conjugate gradients, or exactly by factorisation."""

@@ -1,0 +1,91 @@
+"""Best linear unbiased prediction."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxblup.arrays import Scalar, is_concrete, take
+from jaxblup.errors import ConvergenceWarning, InputError, at_least, choose, warn
+from jaxblup.model.model import Model
+from jaxblup.model.variances import GivenVariances, Variances, as_matrices
+from jaxblup.solve.cg import Status
+from jaxblup.solve.equations import MAX_ITERATIONS, Location, default_tolerance, set_up
+from jaxblup.solve.implicit import solve
+
+
+class Solution(NamedTuple):
+    effects: dict[str, Float[Array, "levels effects"]]  # with genetic groups, Q g + u
+    fixed: Float[Array, "columns traits"]  # the absorbed levels, then β; see `fixed_effects`
+    fitted: Float[Array, "records traits"]
+    iterations: Int[Array, ""]
+    residual: Scalar  # relative, in the preconditioner's norm
+    status: Int[Array, ""]  # a `Status`
+    converged: Bool[Array, ""]
+
+
+jax.export.register_namedtuple_serialization(Solution, serialized_name="jaxblup.Solution")
+
+
+def blup(
+    model: Model,
+    variances: GivenVariances,
+    *,
+    tol: float | None = None,
+    max_iterations: int = MAX_ITERATIONS,
+    start: Solution | None = None,
+    preconditioner: str = "peeled",
+) -> Solution:
+    """Solve the mixed-model equations. Pure: jit, vmap, grad, jvp and export all apply.
+
+    `tol` is the relative residual: 1e-8 by default, or 1e-5 in float32. `start` is an earlier
+    solution of the same model. Outside a transformation, failure to converge is a warning.
+    """
+    peeled = choose("preconditioner", preconditioner, ("peeled", "diagonal")) == "peeled"
+    if is_concrete(max_iterations):
+        at_least("max_iterations", max_iterations, 0)
+    solution = _blup(model, as_matrices(model, variances), tolerance(model, tol), max_iterations, start, peeled)
+    report_status(solution.status, "The solver")
+    return solution
+
+
+def tolerance(model: Model, tol: float | None) -> float:
+    if tol is not None and is_concrete(tol) and not 0 < tol < 1:
+        raise InputError(f"The tolerance must lie between 0 and 1, not {tol}.")
+    return default_tolerance(model) if tol is None else tol
+
+
+def report_status(status: Int[Array, "..."], who: str) -> None:
+    if is_concrete(status) and (worst := Status(np.max(np.asarray(status), initial=0))):
+        warn(f"{who} did not converge: {worst.advice}.", ConvergenceWarning)
+
+
+def location_of(model: Model, solution: Solution) -> Location:
+    """A solution as one column, with the groups taken out of the effects again."""
+    levels = len(model.fixed.absorbed_free)
+    absorbed, beta = solution.fixed[:levels, :, None], solution.fixed[levels:, :, None]
+    effects = {name: u[:, :, None] for name, u in solution.effects.items()}
+    return Location(absorbed, beta, model.with_groups(-beta, effects))
+
+
+@partial(jax.jit, static_argnames="peeled")
+def _blup(
+    model: Model, variances: Variances, tol: Scalar, max_iterations: Array, start: Solution | None, peeled: bool
+) -> Solution:
+    equations = set_up(model, variances, tol, max_iterations, peeled)
+    first = None if start is None else location_of(model, start)
+    solved, progress = solve(model, variances, equations, model.response(), first)
+    absorbed, beta, effects = solved.location
+    solution = Solution(
+        effects=model.with_groups(beta, effects),
+        fixed=jnp.concatenate([absorbed, beta]),
+        fitted=take(absorbed, model.fixed.absorbed) + model.apply(beta, effects),
+        iterations=progress.iterations,
+        residual=progress.residual,
+        status=progress.status,
+        converged=progress.status == Status.CONVERGED,
+    )
+    return jax.tree.map(lambda x: x[..., 0], solution)

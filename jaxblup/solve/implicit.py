@@ -1,0 +1,98 @@
+"""Derivatives of a solve by the implicit function theorem, to any order.
+
+With Σ = G ⊗ K, the solution satisfies a symmetric system that is linear in R and Σ:
+
+    [R    X   Z   0 ] [α]   [y]
+    [X'   0   0   0 ] [β] = [0]
+    [Z'   0   0  −I ] [u]   [0]
+    [0    0  −I   Σ ] [λ]   [0]
+
+So it can be differentiated where G is singular, and neither the square roots, the
+preconditioner, the warm start nor the iterations are ever differentiated. A tangent costs one
+more solve of the same equations.
+"""
+
+from functools import partial
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxblup.arrays import Columns, multiply, take
+from jaxblup.model.model import Model
+from jaxblup.model.variances import Variances
+from jaxblup.solve.cg import Progress
+from jaxblup.solve.equations import Equations, Location, Solved
+
+
+def solve(
+    model: Model, variances: Variances, equations: Equations, y: Columns, start: Location | None = None
+) -> tuple[Solved, Progress]:
+    """`equations.solve(y)`, differentiable in the model, the variances and y."""
+    return _solve((model, variances, y), equations, lax.stop_gradient(start))
+
+
+@eqx.filter_custom_jvp
+def _solve(
+    inputs: tuple[Model, Variances, Columns], equations: Equations, start: Location | None
+) -> tuple[Solved, Progress]:
+    return equations.solve(inputs[2], start=start)
+
+
+@_solve.def_jvp
+def _solve_jvp(primals: Any, tangents: Any) -> Any:
+    inputs, equations, _ = primals
+    solved, progress = _solve(*primals)
+
+    def defect(inputs: tuple[Model, Variances, Columns]) -> Solved:
+        model, variances, y = inputs
+        image = jax.tree.map(jnp.negative, _saddle(model, variances, solved))
+        return image._replace(alpha=image.alpha + jnp.where(model.observed[:, :, None], y, 0))
+
+    rhs = eqx.filter_jvp(defect, (inputs,), (tangents[0],))[1]
+    rhs = jax.tree.map(lambda x, t: jnp.zeros_like(x) if t is None else t, solved, rhs)
+    tangent = lax.custom_linear_solve(
+        partial(_saddle, *inputs[:2]), rhs, lambda _, b: _invert(equations, b), symmetric=True
+    )
+    return (solved, progress), (tangent, jax.tree.map(lambda _: None, progress))
+
+
+def _masks(model: Model) -> tuple[Columns, Columns, Columns]:
+    """The entries of α, the absorbed levels and β that exist. The system is I on the others."""
+    fixed = model.fixed
+    return model.observed[:, :, None], fixed.absorbed_free[:, :, None], fixed.free[:, :, None]
+
+
+def _saddle(model: Model, variances: Variances, x: Solved) -> Solved:
+    seen, has_level, free = _masks(model)
+    levels, beta, effects = x.location
+    alpha = jnp.where(seen, x.alpha, 0)
+    records = model.residual.matvec(variances, alpha) + model.apply(jnp.where(free, beta, 0), effects)
+    records += take(jnp.where(has_level, levels, 0), model.fixed.absorbed)
+    sums, (by_beta, by_effects) = model.fixed.absorbed_sums(alpha), model.transpose(alpha)
+    location = Location(
+        jnp.where(has_level, sums, levels),
+        jnp.where(free, by_beta, beta),
+        jax.tree.map(jnp.subtract, by_effects, x.dual),
+    )
+    dual = {
+        t.name: multiply(variances[t.name], t.structure.matvec(x.dual[t.name])) - effects[t.name]
+        for t in model.terms
+    }
+    return Solved(location, jnp.where(seen, records, x.alpha), dual)
+
+
+def _invert(equations: Equations, b: Solved) -> Solved:
+    """The saddle system is Henderson's equations for u + b.dual."""
+    model = equations.model
+    seen, has_level, free = _masks(model)
+    y = b.alpha + model.apply(jnp.zeros_like(b.location.beta), b.dual)
+    x, _ = equations.solve(y, forcing=jax.tree.map(jnp.negative, b.location))
+    location = Location(
+        jnp.where(has_level, x.location.absorbed, b.location.absorbed),
+        jnp.where(free, x.location.beta, b.location.beta),
+        jax.tree.map(jnp.subtract, x.location.effects, b.dual),
+    )
+    return Solved(location, jnp.where(seen, x.alpha, b.alpha), x.dual)

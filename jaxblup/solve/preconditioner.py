@@ -1,0 +1,121 @@
+"""The coordinates and block pivots in which the equations are nearly the identity."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+
+from jaxblup.arrays import (
+    Blocks,
+    Columns,
+    Index,
+    add_at,
+    contract,
+    invert_within,
+    multiply,
+    sum_by,
+    take,
+)
+from jaxblup.covariance.base import Basis
+from jaxblup.model.fixed import Fixed
+from jaxblup.model.model import Effects, Model
+from jaxblup.model.random import Incidence, RandomTerm
+from jaxblup.model.variances import Variances
+
+
+class Unknowns(NamedTuple):
+    beta: Columns
+    terms: Effects
+
+
+class Attachment(eqx.Module):
+    """A term eliminated into its host: v = z − coupling · v_host[owner]."""
+
+    coupling: Blocks
+    owner: Index
+    host: str = eqx.field(static=True)
+
+    def inherited(self, v: Effects) -> Columns:
+        return multiply(self.coupling, take(v[self.host], self.owner))
+
+
+class Preconditioner(eqx.Module):
+    bases: dict[str, Basis]
+    attachments: dict[str, Attachment]
+    fixed: Fixed
+    fixed_inverse_pivot: Blocks
+
+    def expand(self, z: Effects) -> Effects:
+        """The standardised effects v = B z."""
+        v = {name: basis.expand(z[name]) for name, basis in self.bases.items()}
+        return v | {name: v[name] - link.inherited(v) for name, link in self.attachments.items()}
+
+    def coordinates(self, v: Effects) -> Effects:
+        v = v | {name: v[name] + link.inherited(v) for name, link in self.attachments.items()}
+        return {name: basis.coordinates(v[name]) for name, basis in self.bases.items()}
+
+    def reduce(self, t: Effects, z: Effects | None = None, v: Effects | None = None) -> Effects:
+        """B' (t + K⁻¹ v) at the point (z, v), or B' t without one."""
+        t, reduced = dict(t), {}
+        for name, link in self.attachments.items():
+            reduced[name] = t[name] if v is None else t[name] + v[name]
+            t[link.host] = add_at(t[link.host], link.owner, -multiply(link.coupling.mT, reduced[name]))
+        for name in self.bases.keys() - reduced.keys():
+            point = None if z is None or v is None else (z[name], v[name])
+            reduced[name] = self.bases[name].reduce(t[name], point)
+        return reduced
+
+    def solve_fixed(self, beta: Columns) -> Columns:
+        whitened = self.fixed.whiten(beta, transposed=True)
+        return self.fixed.whiten(multiply(self.fixed_inverse_pivot, whitened))
+
+    def __call__(self, r: Unknowns) -> Unknowns:
+        terms = {name: multiply(b.inverse_pivot, r.terms[name]) for name, b in self.bases.items()}
+        return Unknowns(self.solve_fixed(r.beta), terms)
+
+
+def build_preconditioner(
+    model: Model, roots: Variances, precision: Blocks, absorbed_inverse: Blocks, peeled: bool
+) -> Preconditioner:
+    residual = model.residual
+    weight = residual.for_records(precision) * residual.weights[:, None, None]
+    # A record says less about its animal by what it spends on its own contemporary group.
+    left = weight - multiply(weight, multiply(take(absorbed_inverse, model.fixed.absorbed), weight))
+
+    def standardised(term: RandomTerm, parts: list[Incidence], x: Blocks) -> Blocks:
+        spread = [part.spread(x, term.effects, False) for part in parts]
+        return multiply(roots[term.name].T, sum(spread[1:], spread[0]))
+
+    def information(term: RandomTerm, other: RandomTerm, column: str) -> Blocks:
+        """L' Z' R⁻¹ Z L between two terms, from their incidences on one column, by level."""
+        own, others = ([p for p in t.incidences if p.column == column] for t in (term, other))
+        blocks = standardised(term, own, standardised(other, others, left).mT)
+        return sum_by(blocks, own[0].index, term.size)
+
+    def own_information(term: RandomTerm) -> Blocks:
+        parts = [information(term, term, c) for c in dict.fromkeys(p.column for p in term.incidences)]
+        return sum(parts[1:], parts[0])
+
+    blocks = {term.name: own_information(term) for term in model.terms}
+    bases, attachments = {}, {}
+    for term in sorted(model.terms, key=lambda term: term.host is None):
+        structure = term.structure
+        bases[term.name] = (structure.basis if peeled else structure.diagonal_basis)(blocks[term.name])
+        # Two terms on one host would each claim the same information; the first takes it.
+        taken = term.host in [link.host for link in attachments.values()]
+        if peeled and term.host is not None and term.owner is not None and not taken:
+            cross = information(term, model.term(term.host), term.incidences[0].column)
+            coupling = multiply(bases[term.name].inverse_pivot, cross)
+            blocks[term.host] = add_at(blocks[term.host], term.owner, -multiply(cross.mT, coupling))
+            attachments[term.name] = Attachment(coupling, term.owner, term.host)
+    return Preconditioner(bases, attachments, model.fixed, _fixed_inverse_pivot(model, precision))
+
+
+def _fixed_inverse_pivot(model: Model, precision: Blocks) -> Blocks:
+    """Whitened columns are alike across traits, so each gets the records' mean precision."""
+    residual = model.residual
+    totals = sum_by(residual.weights, residual.pattern, len(precision))
+    scale = jnp.sqrt(contract("p,pt->t", totals, residual.seen.astype(totals.dtype)))
+    mean = contract("p,pst->st", totals, precision) / jnp.outer(scale, scale)
+    free = model.fixed.free
+    return invert_within(jnp.broadcast_to(mean, (len(free), *mean.shape)), free)

@@ -1,0 +1,158 @@
+"""A table of raw cells, and the rules that read a column as labels, ids or numbers."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import polars as pl
+
+from jaxblup.arrays import HostIndex, HostMask, HostVector
+from jaxblup.errors import InputError, suggestion
+
+MISSING = ("", "na", "n/a", "#n/a", "nan", "<na>", "null", ".", "*")
+_UNKNOWN_ANIMAL = r"(?i)^(0+([.,]0*)?|unknown|unk|none|-|\?)$"
+_ROUNDED_BY_A_SPREADSHEET = r"^\d([.,]\d+)?[eE]\+\d+$"
+_NUMBER = r"^[+-]?(\d[\d.,' ]*|[.,]\d+)([eE][+-]?\d+)?$"
+
+
+@dataclass(frozen=True)
+class Table:
+    """Cells as they were given, with the line that each row came from."""
+
+    frame: pl.DataFrame
+    source: str
+    lines: HostIndex
+    unit: str = "line"
+    decimal: str | None = None  # None: each column shows its own mark
+    missing: tuple[str, ...] = ()
+
+    def __len__(self) -> int:
+        return self.frame.height
+
+    @property
+    def columns(self) -> list[str]:
+        return self.frame.columns
+
+    def where(self, row: int, column: str) -> str:
+        return f"{self.source}, {self.unit} {self.lines[row]}, column '{column}'"
+
+    def keep(self, rows: HostMask) -> "Table":
+        if rows.all():
+            return self
+        return replace(self, frame=self.frame.filter(rows), lines=self.lines[rows])
+
+    def raw(self, column: str) -> pl.Series:
+        if column not in self.columns:
+            hint = suggestion(column, self.columns)
+            raise InputError(f"{self.source} has no column '{column}'. {hint}")
+        return self.frame[column]
+
+    def refuse(self, column: str, bad: pl.Series | HostMask, reason: str) -> None:
+        """Raise for the first bad cell, if there is one."""
+        rows = np.flatnonzero(bad.fill_null(False) if isinstance(bad, pl.Series) else bad)
+        if len(rows):
+            more = f" ({len(rows):,} cells in all)" if len(rows) > 1 else ""
+            cell = str(self.raw(column)[int(rows[0])])[:80]
+            raise InputError(f"{self.where(rows[0], column)}: '{cell}' {reason}{more}.")
+
+    def labels(self, column: str) -> pl.Series:
+        """The cells as text, null where missing. 12, 12.0 and "12" are one label."""
+        cells = self.raw(column)
+        if cells.dtype.is_float():
+            exact = 2.0 ** (24 if cells.dtype == pl.Float32 else 53)
+            reason = "is a float too large to hold every digit; read the column as text"
+            self.refuse(column, cells.fill_nan(None).abs() > exact, reason)
+        text = self._text(column, self._codes(trait=False))
+        if (text.str.contains(r"^-?\d+([.,]0+)?$") | text.is_null()).all() or cells.dtype.is_float():
+            return text.str.replace(r"[.,]0+$", "")
+        return text
+
+    def ids(self, column: str) -> pl.Series:
+        """Labels that name individuals: a spreadsheet's 2.76E+14 is refused."""
+        labels = self.labels(column)
+        reason = "is an id that a spreadsheet has rounded; export the column again as text"
+        self.refuse(column, labels.str.contains(_ROUNDED_BY_A_SPREADSHEET), reason)
+        return labels
+
+    def animals(self, column: str) -> pl.Series:
+        """Ids, null where the cell is one of the ways to write an unknown animal."""
+        ids = self.ids(column)
+        return _blank(ids, ids.str.contains(_UNKNOWN_ANIMAL))
+
+    def numbers(self, column: str, *, trait: bool = False) -> HostVector:
+        """The cells as floats, NaN where missing."""
+        cells, codes = self.raw(column), self._codes(trait)
+        if cells.dtype.is_numeric() or cells.dtype == pl.Boolean:
+            values = cells.cast(pl.Float64)
+        else:
+            text = self._text(column, codes)
+            values = self._with_point(column, text).cast(pl.Float64, strict=False)
+            reason = "is not a number; correct it, or declare it as a missing code (--missing)"
+            self.refuse(column, values.is_null() & text.is_not_null(), reason)
+        self.refuse(column, values.is_infinite(), "is not a finite number")
+        numbers = values.to_numpy(writable=True)
+        coded = pl.Series(codes, dtype=pl.String).cast(pl.Float64, strict=False).drop_nulls()
+        numbers[np.isin(numbers, coded.to_numpy())] = np.nan
+        return numbers
+
+    def is_numeric(self, column: str) -> bool:
+        """Whether a bare column is a covariate. Numbers mixed with a few words are refused."""
+        cells = self.raw(column)
+        if cells.dtype != pl.String:
+            return cells.dtype.is_numeric()
+        text = self._text(column, self._codes(trait=False))
+        words = ~text.str.contains(_NUMBER)
+        if not words.any():
+            return True
+        if words.sum() < 0.5 * text.count():
+            self.refuse(
+                column,
+                words,
+                "is a word in a column of numbers; correct it, declare it as a missing code "
+                f"(--missing), or write factor({column})",
+            )
+        return False
+
+    def _codes(self, trait: bool) -> list[str]:
+        """The user's missing codes. A zero only ever marks a missing trait."""
+        return [code for code in self.missing if trait or code.strip("0.,")]
+
+    def _text(self, column: str, codes: Sequence[str]) -> pl.Series:
+        text = self.raw(column).cast(pl.String).str.strip_chars()
+        return _blank(text, text.str.to_lowercase().is_in(MISSING) | text.is_in(list(codes)))
+
+    def _with_point(self, column: str, text: pl.Series) -> pl.Series:
+        """Numbers spelt with a decimal point and no thousands mark."""
+        text = text.str.replace("\u2212", "-", literal=True)
+        comma, mark = text.str.contains(",", literal=True), self.decimal
+        if mark is None:
+            if not comma.any():
+                return text
+            grouped = text.str.contains(r"^[+-]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?$")
+            mark = "," if (comma & ~grouped).any() else "."
+            if mark == "." and not text.str.contains(r"\.|,.*,").any():
+                reason = "may hold a decimal comma or a thousands mark; say which with --decimal"
+                self.refuse(column, comma, reason)
+        other = "," if mark == "." else "."
+        grouped = text.str.contains(rf"^[+-]?[1-9]\d{{0,2}}([{other}]\d{{3}})+([{mark}]\d*)?$")
+        stray = text.str.contains(other, literal=True) & ~grouped
+        self.refuse(column, stray, f"is not a number with the decimal mark '{mark}' (--decimal)")
+        return text.str.replace_all(other, "", literal=True).str.replace(",", ".", literal=True)
+
+
+def _blank(text: pl.Series, where: pl.Series) -> pl.Series:
+    return text.set(where.fill_null(False), None) if where.any() else text
+
+
+def positions(labels: pl.Series, levels: pl.Series) -> HostIndex:
+    """Where each label stands among distinct `levels`; -1 if it is null or not there."""
+    lookup = pl.DataFrame({"label": levels}).with_row_index("position")
+    found = pl.DataFrame({"label": labels}).join(lookup, "label", "left", maintain_order="left")
+    return found["position"].cast(pl.Int32).fill_null(-1).to_numpy(writable=True)
+
+
+def sorted_levels(labels: pl.Series) -> pl.Series:
+    """The distinct labels: numbers in their order, then words in theirs."""
+    levels = labels.drop_nulls().unique()
+    keys = pl.DataFrame({"number": levels.cast(pl.Float64, strict=False), "label": levels})
+    return keys.sort("number", "label", nulls_last=True)["label"]
