@@ -1,6 +1,8 @@
 """Differentiable mixed models in JAX for animal and plant breeding."""
 
 import importlib
+import sys
+import types
 from typing import Any
 
 __version__ = "0.1.0"
@@ -23,6 +25,12 @@ _HOMES = {
     "model.model": ["Model"],
     "model.simulate": ["Simulation", "simulate"],
     "pedigree.pedigree": ["Pedigree"],
+    "pev.errors": ["PredictionErrors"],
+    "pev.estimate": ["pev"],
+    "population": ["Population", "simulate_population"],
+    "reml.driver": ["reml"],
+    "reml.fit": ["Fit"],
+    "results.tables": ["breeding_values", "fixed_effects", "random_effects"],
     "solve.blup": ["Solution", "blup"],
     "solve.cg": ["Status"],
 }
@@ -39,3 +47,13 @@ def __getattr__(name: str) -> Any:
 
 def __dir__() -> list[str]:
     return __all__
+
+
+class _Package(types.ModuleType):
+    def __setattr__(self, name: str, value: Any) -> None:
+        # Importing the subpackages `pev` and `reml` must not hide the functions of those names.
+        if not (name in _HOME_OF and isinstance(value, types.ModuleType)):
+            super().__setattr__(name, value)
+
+
+sys.modules[__name__].__class__ = _Package

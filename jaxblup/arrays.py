@@ -128,6 +128,12 @@ def square_root(matrix: Square) -> Square:
     return lax.scan(eliminate, matrix, jnp.arange(size))[1].T
 
 
+def inverse_root(root: Square) -> Square:
+    """A generalised inverse of the result of `square_root`."""
+    root = root + jnp.diag(jnp.diagonal(root) == 0).astype(root.dtype)
+    return jax.scipy.linalg.solve_triangular(root, jnp.eye(len(root), dtype=root.dtype), lower=True)
+
+
 def columnwise(function: Callable[[Any, Any], Tree]) -> Callable[[Any, Any], Tree]:
     """Give `function(operator, columns)` a vmap rule that adds to the last axis.
 

@@ -16,6 +16,7 @@ GENERATIONS = 100_000
 GROUPS = 2_000
 RESIDUAL_CLASSES = 500
 DENSE = 30_000
+EXACT_EQUATIONS = 500_000
 SAMPLES = 1_000_000
 
 
@@ -36,9 +37,13 @@ def machine_memory() -> int:
         return total
 
 
+def memory_budget(given: float | None) -> float:
+    """The bytes that one large piece of work may take: by default 3/4 of the machine."""
+    return 0.75 * machine_memory() if given is None else given
+
+
 def enforce_memory(what: str, needed: float, advice: str, budget: float | None = None) -> None:
-    """Refuse work that needs more than `budget` bytes, by default 3/4 of the machine."""
-    budget = 0.75 * machine_memory() if budget is None else budget
+    budget = memory_budget(budget)
     if needed > budget:
         raise LimitError(
             f"{what} needs about {needed / 1e9:.3g} GB of memory, and "

@@ -63,7 +63,9 @@ class Table:
             reason = "is a float too large to hold every digit; read the column as text"
             self.refuse(column, cells.fill_nan(None).abs() > exact, reason)
         text = self._text(column, self._codes(trait=False))
-        if (text.str.contains(r"^-?\d+([.,]0+)?$") | text.is_null()).all() or cells.dtype.is_float():
+        if (
+            text.str.contains(r"^-?\d+([.,]0+)?$") | text.is_null()
+        ).all() or cells.dtype.is_float():
             return text.str.replace(r"[.,]0+$", "")
         return text
 

@@ -1,5 +1,7 @@
 """Additive genetic effects through a pedigree, K = A, and the peeled preconditioner."""
 
+from typing import ClassVar
+
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
@@ -22,6 +24,7 @@ from jaxblup.pedigree.tracing import diagonal_blocks
 
 
 class Additive(Covariance):
+    has_guide: ClassVar[bool] = True
     relationship: Relationship
 
     @property
@@ -36,6 +39,9 @@ class Additive(Covariance):
 
     def diagonal(self) -> Vector:
         return self.relationship.diagonal()
+
+    def pedigree(self) -> Relationship:
+        return self.relationship
 
     def basis(self, information: Blocks) -> Basis:
         return peel(self.relationship, information)
@@ -74,7 +80,7 @@ class Peeled(Basis):
     def coordinates(self, v: Columns) -> Columns:
         return v - multiply(self.gain, self.relationship.links.parent_average(v))
 
-    def variance(self) -> HostBlocks | None:
+    def variance(self) -> HostBlocks:
         links = self.relationship.links
         pedigree = (links.host_parents(), np.asarray(links.chunks), links.dam_share)
         return diagonal_blocks(*pedigree, to_host(self.gain), to_host(self.inverse_pivot))

@@ -1,6 +1,7 @@
 """What a covariance structure provides, and the defaults that follow from K = L L'."""
 
 import abc
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -9,6 +10,7 @@ import scipy.sparse as sp
 from jaxtyping import Array, Float
 
 from jaxblup.arrays import Blocks, Columns, HostBlocks, Vector, invert, per_row
+from jaxblup.pedigree.relationship import Relationship
 
 Latent = Float[Array, "rank effects batch"]
 
@@ -34,13 +36,15 @@ class Basis(eqx.Module):
         """The z of given effects, for a warm start. Zero, a cold start, is always valid."""
         return jnp.zeros((len(self.inverse_pivot), *v.shape[1:]), v.dtype)
 
-    def variance(self) -> HostBlocks | None:
-        """The diagonal blocks of B · inverse_pivot · B', if they are cheap to have exactly."""
-        return None
+    def variance(self) -> HostBlocks:
+        """The diagonal blocks of B · inverse_pivot · B', for a structure that `has_guide`."""
+        raise NotImplementedError
 
 
 class Covariance(eqx.Module):
     """A positive semi-definite K = L L'. Subclasses give `size`, `colour` and `diagonal`."""
+
+    has_guide: ClassVar[bool] = False  # whether the guided PEV estimator can use its basis
 
     @property
     @abc.abstractmethod
@@ -81,6 +85,15 @@ class Covariance(eqx.Module):
     def diagonal_basis(self, information: Blocks) -> Basis:
         """Coordinates for the plain block-diagonal preconditioner."""
         return self.basis(information)
+
+    def pedigree(self) -> Relationship | None:
+        """The relationship matrix, if K is one, so that the effects have Mendelian terms."""
+        return None
+
+    def prior(self, mendelian: bool) -> Vector:
+        """The variance of each level, or of its Mendelian term."""
+        relationship = self.pedigree()
+        return relationship.mendelian_variance if mendelian and relationship else self.diagonal()
 
     def sparse_precision(self) -> tuple[sp.csr_array, float] | None:
         """K⁻¹ and log |K|, if K has a sparse inverse. Without it the exact route is dense."""

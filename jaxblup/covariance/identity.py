@@ -1,5 +1,7 @@
 """Independent levels: K = I."""
 
+from typing import ClassVar
+
 import equinox as eqx
 import jax.numpy as jnp
 import scipy.sparse as sp
@@ -9,6 +11,7 @@ from jaxblup.covariance.base import Basis, Covariance, Whitened, plus_identity
 
 
 class Identity(Covariance):
+    has_guide: ClassVar[bool] = True
     levels: int = eqx.field(static=True)
 
     @property

@@ -29,7 +29,10 @@ class Rank:
 
 
 def analyse(
-    absorbed: sp.csr_array, small: sp.csr_array, order: HostIndex, large: list[tuple[sp.csr_array, bool]]
+    absorbed: sp.csr_array,
+    small: sp.csr_array,
+    order: HostIndex,
+    large: list[tuple[sp.csr_array, bool]],
 ) -> Rank:
     """The matrices hold one trait's records, times the square roots of their weights.
 
@@ -84,8 +87,9 @@ def _first_of_each_component(base: sp.csr_array, factor: sp.csr_array) -> HostMa
 def _cholesky_in_order(
     gram: HostMatrix, squares: HostVector, order: HostIndex
 ) -> tuple[HostIndex, HostMatrix]:
-    """Take the columns in order, passing over those with nothing left; the kept, and their factor."""
-    gram, kept = gram[np.ix_(order, order)], []
+    """Take the columns in order, skipping those with nothing left: the kept, and their factor."""
+    gram = gram[np.ix_(order, order)]
+    kept: list[int] = []
     rows = np.zeros_like(gram)
     for j, column in enumerate(order):
         done = rows[: len(kept)]

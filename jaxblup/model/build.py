@@ -18,7 +18,11 @@ from jaxblup.table import Table
 
 
 def assemble(
-    formula: Formula, table: Table, relatives: Relatives, weights: str | None, residual_by: str | None
+    formula: Formula,
+    table: Table,
+    relatives: Relatives,
+    weights: str | None,
+    residual_by: str | None,
 ) -> Model:
     if not len(table):
         raise InputError(f"{table.source} holds no records.")
@@ -30,7 +34,9 @@ def assemble(
         warn("No term uses the pedigree; animal(id) would.", ModelWarning)
         pedigree = None
     if pedigree is not None:
-        pedigree = complete_pedigree(pedigree, [records.table.animals(c) for c in columns], table.source)
+        pedigree = complete_pedigree(
+            pedigree, [records.table.animals(c) for c in columns], table.source
+        )
     terms, about, term_notes = build_terms(formula, records, replace(relatives, pedigree=pedigree))
     has_fixed_groups = pedigree is not None and pedigree.groups and pedigree.group_variance is None
     grouped = [term for term in terms if has_fixed_groups and about[term.name].pedigree is not None]
@@ -41,6 +47,10 @@ def assemble(
         fixed=fixed,
         terms=terms,
         residual=build_residual(~np.isnan(records.y), records.weights, records.classes),
-        covariates={column: to_device(np.nan_to_num(x)) for column, x in records.covariates.items()},
-        description=Description(formula, fixed_about, about, pedigree, table.source, records.rows, notes),
+        covariates={
+            column: to_device(np.nan_to_num(x)) for column, x in records.covariates.items()
+        },
+        description=Description(
+            formula, fixed_about, about, pedigree, table.source, records.rows, notes
+        ),
     )

@@ -37,7 +37,9 @@ class _Layout:
 def fixed_term(coding: Coding, offset: int, table: Table, covariates: Covariates) -> FixedTerm:
     values = coding.values(covariates)
     values = None if values is None else to_device(np.nan_to_num(values))
-    return FixedTerm(to_device(np.maximum(coding.index(table), 0)), values, offset, len(coding.levels))
+    return FixedTerm(
+        to_device(np.maximum(coding.index(table), 0)), values, offset, len(coding.levels)
+    )
 
 
 def build_fixed(
@@ -49,12 +51,16 @@ def build_fixed(
     for trait, equation in enumerate(formula.equations):
         own = {frozenset(product) for product in equation.fixed}
         in_model = np.ones(levels + len(layout.fixed.free))
-        in_model[:levels] = layout.absorbed is not None and frozenset(layout.absorbed.product) in own
+        in_model[:levels] = (
+            layout.absorbed is not None and frozenset(layout.absorbed.product) in own
+        )
         for coding, term in zip(layout.codings, layout.fixed.terms):
             in_model[levels:][term.rows] = frozenset(coding.product) in own
         seen = ~np.isnan(records.y[:, trait])
         matrix = fixed_matrix(layout.fixed, grouped, fractions, trait)[seen]
-        matrix = sp.csr_array(sp.diags_array(np.sqrt(records.weights[seen])) @ matrix @ sp.diags_array(in_model))
+        matrix = sp.csr_array(
+            sp.diags_array(np.sqrt(records.weights[seen])) @ matrix @ sp.diags_array(in_model)
+        )
         sums = np.bincount(matrix.indices, abs(matrix.data), matrix.shape[1])
         present.append(sums > 0)
         large = [
@@ -66,8 +72,12 @@ def build_fixed(
         ranks.append(analyse(matrix[:, :levels], small, _order(layout, sums[levels:]), large))
         for term in layout.fixed.terms:  # a covariate that is all zeros is aliased, not absent
             with_records = np.bincount(np.asarray(term.index)[seen], minlength=term.levels) > 0
-            present[-1][levels:][term.rows] = with_records.repeat(term.width) & (in_model[levels:][term.rows] > 0)
-        notes += _report(layout, trait, equation.trait.column, own, present[-1][levels:], ranks[-1].free)
+            present[-1][levels:][term.rows] = with_records.repeat(term.width) & (
+                in_model[levels:][term.rows] > 0
+            )
+        notes += _report(
+            layout, trait, equation.trait.column, own, present[-1][levels:], ranks[-1].free
+        )
     fixed = replace(
         layout.fixed,
         absorbed_free=to_device(np.column_stack(present)[:levels]),
@@ -75,7 +85,9 @@ def build_fixed(
         whitening=to_device([rank.whitening for rank in ranks]),
         scaling=to_device(np.column_stack([rank.scaling for rank in ranks])),
     )
-    about = FixedDescription(layout.absorbed, tuple(layout.codings), np.column_stack(present)[levels:])
+    about = FixedDescription(
+        layout.absorbed, tuple(layout.codings), np.column_stack(present)[levels:]
+    )
     return fixed, about, notes
 
 
@@ -88,7 +100,11 @@ def _lay_out(
     absorbed = max((c for c in codings if not c.bases), key=lambda c: len(c.levels), default=None)
     rest = [c for c in codings if c is not absorbed and not _within(formula, c, absorbed)]
     by_size = sorted(rest, key=lambda coding: coding.size)
-    large = [c for c, total in zip(by_size, np.cumsum([c.size for c in by_size])) if total > _DENSE_COLUMNS]
+    large = [
+        c
+        for c, total in zip(by_size, np.cumsum([c.size for c in by_size]))
+        if total > _DENSE_COLUMNS
+    ]
     small = sorted((c for c in rest if c not in large), key=lambda coding: len(coding.product))
 
     terms, groups, offset = [], [], 0
@@ -100,16 +116,28 @@ def _lay_out(
         count = len(pedigree.groups)
         cells = tuple((term.traits[:e].count(trait), trait) for e, trait in enumerate(term.traits))
         group_of = to_device(np.where(pedigree.group_of < 0, count, pedigree.group_of))
-        groups.append(Groups(pedigree.relationship.links, group_of, term.name, offset, count, cells))
+        groups.append(
+            Groups(pedigree.relationship.links, group_of, term.name, offset, count, cells)
+        )
         offset += count * (max(place for place, _ in cells) + 1)
     dense = offset
     for coding in reversed(large):
         terms.append(fixed_term(coding, offset, table, covariates))
         offset += coding.size
     index = np.maximum(absorbed.index(table), 0) if absorbed else np.zeros(len(table), int)
-    levels, free = (np.zeros(size, bool) for size in (len(absorbed.levels) if absorbed else 1, offset))
+    levels, free = (
+        np.zeros(size, bool) for size in (len(absorbed.levels) if absorbed else 1, offset)
+    )
     unknown = to_device(np.zeros(0))  # filled in once the ranks are known
-    fixed = Fixed(to_device(index), to_device(levels), tuple(terms), tuple(groups), to_device(free), unknown, unknown)
+    fixed = Fixed(
+        to_device(index),
+        to_device(levels),
+        tuple(terms),
+        tuple(groups),
+        to_device(free),
+        unknown,
+        unknown,
+    )
     return _Layout(fixed, absorbed, small + large[::-1], dense, pedigree.groups if pedigree else ())
 
 
@@ -118,7 +146,9 @@ def _within(formula: Formula, coding: Coding, absorbed: Coding | None) -> bool:
     return (
         absorbed is not None
         and not coding.product
-        and all(set(absorbed.product) in map(set, e.fixed) for e in formula.equations if () in e.fixed)
+        and all(
+            set(absorbed.product) in map(set, e.fixed) for e in formula.equations if () in e.fixed
+        )
     )
 
 
@@ -137,9 +167,14 @@ def _order(layout: _Layout, sums: np.ndarray) -> HostIndex:
     order = [np.zeros(0, int)]
     for term in layout.fixed.terms:
         if term.offset < layout.dense:
-            order.append(term.offset + np.arange(term.levels * term.width).reshape(-1, term.width)[::-1].ravel())
+            order.append(
+                term.offset
+                + np.arange(term.levels * term.width).reshape(-1, term.width)[::-1].ravel()
+            )
     first_group = sum(map(len, order))
-    return np.concatenate([*order, first_group + np.argsort(sums[first_group : layout.dense], kind="stable")])
+    return np.concatenate(
+        [*order, first_group + np.argsort(sums[first_group : layout.dense], kind="stable")]
+    )
 
 
 def _report(
@@ -151,7 +186,9 @@ def _report(
         aliased = np.flatnonzero((present & ~free)[term.rows])
         implied = _implied(coding, own, present[term.rows], aliased)
         labels = coding.labels().gather(np.setdiff1d(aliased, implied))
-        surprises += [label if not coding.factors else f"{coding.name}[{label}]" for label in labels]
+        surprises += [
+            label if not coding.factors else f"{coding.name}[{label}]" for label in labels
+        ]
     if surprises:
         notes.append(f"aliased in '{name}', and set to zero: {listing(surprises, 20)}")
         warn(f"Fixed effects are confounded with others; {notes[-1]}.", AliasingWarning)
@@ -159,13 +196,17 @@ def _report(
         for place in (place for place, of in groups.cells if of == trait):
             zero = [layout.group_names[g] for g in np.flatnonzero(~free[groups.rows(place)])]
             if zero:
-                notes.append(f"genetic groups at zero, as the base, in '{name}': {listing(zero, 20)}")
+                notes.append(
+                    f"genetic groups at zero, as the base, in '{name}': {listing(zero, 20)}"
+                )
             if len(zero) > 1 or not present[groups.rows(place)].all():
                 warn(f"Not every group can be estimated; {notes[-1]}.", AliasingWarning)
     return notes
 
 
-def _implied(coding: Coding, own: set[frozenset], present: HostMask, aliased: HostIndex) -> HostIndex:
+def _implied(
+    coding: Coding, own: set[frozenset], present: HostMask, aliased: HostIndex
+) -> HostIndex:
     """A reference level, Legendre's constant, or the margins that an interaction repeats."""
     product = frozenset(coding.product)
     covariates = {v for v in product if v.kind != "factor"}

@@ -67,7 +67,11 @@ def _build_term(
     labels: list[str] = []
     traits: list[int] = []
     for trait, spec in specs:
-        if (spec.function, spec.diagonal, spec.options) != (first.function, first.diagonal, first.options):
+        if (spec.function, spec.diagonal, spec.options) != (
+            first.function,
+            first.diagonal,
+            first.options,
+        ):
             message = f"'{spec.name}' has another function or other options in an earlier trait."
             raise formula.fault(spec.position, message)
         for place, variable in enumerate(spec.columns):
@@ -87,7 +91,9 @@ def _build_term(
             links.setdefault(key, []).extend((trait, start + c, c) for c in range(len(suffixes)))
     limits.enforce(f"effects in the term '{first.name}'", len(labels), limits.EFFECTS)
     if len(set(labels)) < len(labels):
-        raise formula.fault(first.position, f"Two effects get one label in {labels}; rename a trait.")
+        raise formula.fault(
+            first.position, f"Two effects get one label in {labels}; rename a trait."
+        )
 
     ids = {source.column: source.labels(table) for source in sources.values()}
     if not any(column.count() for column in ids.values()):
@@ -99,11 +105,18 @@ def _build_term(
         for column, cells in ids.items()
         if cells.null_count()
     ]
-    if notes and first.function not in ("iid", "pe") and role(first.columns[0].column) == "id":
-        if ids[first.columns[0].column].null_count():
-            warn(f"{table.source}: {notes[0]}.", DataWarning)
+    subject = first.columns[0].column
+    if role(subject) not in ("sire", "dam", "mgs") and ids[subject].null_count():
+        warn(f"{table.source}: {notes[0]}.", DataWarning)
     term = RandomTerm(
-        tuple(parts), structure, None, None, first.name, tuple(labels), tuple(traits), first.diagonal
+        tuple(parts),
+        structure,
+        None,
+        None,
+        first.name,
+        tuple(labels),
+        tuple(traits),
+        first.diagonal,
     )
     return term, TermDescription(first.function, levels, tuple(sources.values()), pedigree), notes
 
@@ -130,11 +143,15 @@ def _regressors(spec: RandomSpec, records: Records) -> Regressors | None:
         products = tuple(product for product in products if product)
     products = tuple(sorted(products, key=lambda p: len(p) > len(factors_of(p))))
     codings = tuple(code(product, records.table, records.covariates) for product in products)
-    limits.enforce(f"effects in the term '{spec.name}'", sum(c.size for c in codings), limits.EFFECTS)
+    limits.enforce(
+        f"effects in the term '{spec.name}'", sum(c.size for c in codings), limits.EFFECTS
+    )
     return Regressors(codings, ()).on(records.table)
 
 
-def _attach(term: RandomTerm, terms: list[RandomTerm], about: dict[str, TermDescription]) -> RandomTerm:
+def _attach(
+    term: RandomTerm, terms: list[RandomTerm], about: dict[str, TermDescription]
+) -> RandomTerm:
     """Join an independent term to a structured one on the same column, as pe to animal."""
     columns = {part.column for part in term.incidences}
     if isinstance(term.structure, Identity) and len(columns) == 1:

@@ -55,7 +55,9 @@ def polynomials(variable: Variable, x: HostVector, may_centre: bool) -> Polynomi
     if variable.kind == "legendre":
         coefficients = np.zeros((degree + 1, degree + 1))
         for k in range(degree + 1):
-            coefficients[: k + 1, k] = np.polynomial.legendre.leg2poly(np.eye(k + 1)[k] * np.sqrt(k + 0.5))
+            coefficients[: k + 1, k] = np.polynomial.legendre.leg2poly(
+                np.eye(k + 1)[k] * np.sqrt(k + 0.5)
+            )
         degrees = range(degree + 1)
     else:
         if len(np.unique(x)) <= degree:
@@ -122,14 +124,20 @@ def factors_of(product: Product) -> list[str]:
     return [variable.column for variable in product if variable.kind == "factor"]
 
 
-def code(product: Product, table: Table, covariates: Covariates, may_centre: bool = False) -> Coding:
+def code(
+    product: Product, table: Table, covariates: Covariates, may_centre: bool = False
+) -> Coding:
     levels = pl.Series([""])
     if factors := factors_of(product):
         cells = _cells(table, factors).drop_nulls().unique()
-        keys = [k for c in cells.columns for k in (pl.col(c).cast(pl.Float64, strict=False), pl.col(c))]
+        keys = [
+            k for c in cells.columns for k in (pl.col(c).cast(pl.Float64, strict=False), pl.col(c))
+        ]
         levels = _joined(cells.sort(keys, nulls_last=True))
     numeric = [variable for variable in product if variable.kind != "factor"]
-    coding = Coding(product, levels, tuple(polynomials(v, covariates[v.column], may_centre) for v in numeric))
+    coding = Coding(
+        product, levels, tuple(polynomials(v, covariates[v.column], may_centre) for v in numeric)
+    )
     limits.enforce(f"columns for each level of {coding.name}", coding.width, limits.FORMULA_TERMS)
     return coding
 

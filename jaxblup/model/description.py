@@ -1,7 +1,8 @@
 """The labels and recipes that go with a model's arrays. They stay on the host."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -83,6 +84,7 @@ class Description:
     source: str
     rows: HostIndex  # of the given table, for each record of the model
     notes: tuple[str, ...]
+    cache: dict[str, Any] = field(default_factory=dict)  # host work that later calls can share
 
     @cached_property
     def group_fractions(self) -> sp.csr_array | None:

@@ -100,5 +100,7 @@ class Fixed(eqx.Module):
     def whiten(self, beta: Columns, transposed: bool = False) -> Columns:
         """F β, or F' β."""
         dense = self.whitening.shape[1]
-        small = contract("tji,jtk->itk" if transposed else "tij,jtk->itk", self.whitening, beta[:dense])
+        small = contract(
+            "tji,jtk->itk" if transposed else "tij,jtk->itk", self.whitening, beta[:dense]
+        )
         return jnp.concatenate([small, beta[dense:] * self.scaling[:, :, None]])

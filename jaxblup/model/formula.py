@@ -122,7 +122,9 @@ class _Reader:
         if node.kind in ":*":
             result = self.products(node.children[0])
             for right in map(self.products, node.children[1:]):
-                limits.enforce("terms in the formula", len(result) * len(right), limits.FORMULA_TERMS)
+                limits.enforce(
+                    "terms in the formula", len(result) * len(right), limits.FORMULA_TERMS
+                )
                 crossed = [a + b for a in result for b in right]
                 result = distinct([*result, *right, *crossed] if node.kind == "*" else crossed)
             return result
@@ -147,7 +149,9 @@ class _Reader:
         degree, lowest = node.children[-1], int(kind == "poly")
         allowed = [str(d) for d in range(lowest, limits.DEGREE + 1)]
         if len(node.children) != 2 or degree.kind != "number" or degree.text not in allowed:
-            raise self.fault(node, f"{kind}() takes a column and a degree, {lowest} to {limits.DEGREE}.")
+            raise self.fault(
+                node, f"{kind}() takes a column and a degree, {lowest} to {limits.DEGREE}."
+            )
         return self.column(node.children[0], kind, int(degree.text))
 
     def column(self, node: Node, kind: str, degree: int = 1) -> Variable:
@@ -184,7 +188,9 @@ class _Reader:
 
     def option(self, node: Node, options: dict[str, Any]) -> Any:
         if node.text not in options:
-            raise self.fault(node, f"No option '{node.text}'. {suggestion(node.text, list(options))}")
+            raise self.fault(
+                node, f"No option '{node.text}'. {suggestion(node.text, list(options))}"
+            )
         value, default = node.children[0], options[node.text]
         if isinstance(default, bool):
             if value.text.lower() not in ("true", "false"):

@@ -30,7 +30,9 @@ def effect_matrix(term: RandomTerm, effect: int) -> sp.csr_array:
     return sum(parts[1:], parts[0])
 
 
-def group_matrix(groups: Groups, term: RandomTerm, fractions: sp.csr_array, trait: int) -> sp.csr_array:
+def group_matrix(
+    groups: Groups, term: RandomTerm, fractions: sp.csr_array, trait: int
+) -> sp.csr_array:
     """Z Q for each place within the trait, side by side."""
     places = max(place for place, _ in groups.cells) + 1
     parts = [sp.csr_array((len(term.incidences[0].index), groups.count)) for _ in range(places)]

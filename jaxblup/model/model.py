@@ -104,7 +104,9 @@ class Model(eqx.Module):
             return replace(term, incidences=tuple(parts))
 
         terms = tuple(map(renewed, self.terms))
-        return replace(self, fixed=replace(self.fixed, terms=fixed), terms=terms, covariates=covariates)
+        return replace(
+            self, fixed=replace(self.fixed, terms=fixed), terms=terms, covariates=covariates
+        )
 
     def response(self) -> Columns:
         """y as one column, with zeros where nothing was seen."""
@@ -122,7 +124,10 @@ class Model(eqx.Module):
 
     def transpose(self, r: Columns) -> tuple[Columns, Effects]:
         """X' r and each Z' r, without the absorbed factor."""
-        beta, effects = self.fixed.transpose(r), {term.name: term.transpose(r) for term in self.terms}
+        beta, effects = (
+            self.fixed.transpose(r),
+            {term.name: term.transpose(r) for term in self.terms},
+        )
         for groups in self.fixed.groups:
             beta = groups.add_transpose(beta, effects[groups.term])
         return jnp.where(self.fixed.free[:, :, None], beta, 0), effects

@@ -24,7 +24,9 @@ class Incidence(eqx.Module):
         """Carry per-record rows along the links, from effects to traits or back."""
         if self.share is not None:
             x = x * self.share[:, None, None]
-        if self.values is None and self.links == tuple((t, t, 0) for t in range(max(size, x.shape[1]))):
+        if self.values is None and self.links == tuple(
+            (t, t, 0) for t in range(max(size, x.shape[1]))
+        ):
             return x
         sums = [jnp.zeros_like(x[:, 0]) for _ in range(size)]
         for trait, effect, c in self.links:

@@ -27,7 +27,9 @@ class Records:
 def settle_kinds(formula: Formula, table: Table) -> Formula:
     """Make each bare column a factor or a covariate, by what it holds."""
     used = {variable for equation in formula.equations for variable in equation.variables()}
-    kinds = {v.column: _kind(table, v.column) for v in sorted(used) if v.kind == "bare"}
+    declared = {v.column for v in used if v.kind not in ("bare", "factor")}
+    bare = sorted({v.column for v in used if v.kind == "bare"})
+    kinds = {column: "lin" if column in declared else _kind(table, column) for column in bare}
 
     def settled(products: tuple[Product, ...]) -> tuple[Product, ...]:
         def one(v: Variable) -> Variable:
@@ -62,7 +64,9 @@ def select_records(formula: Formula, table: Table, weights: str | None, by: str 
     used = {variable for equation in equations for variable in equation.variables()}
     numeric = sorted({v.column for v in used if v.kind != "factor"})
     covariates = {column: table.numbers(column) for column in numeric}
-    lacking = {c: table.labels(c).is_null().to_numpy() for c in {v.column for v in used} - {*numeric}}
+    lacking = {
+        c: table.labels(c).is_null().to_numpy() for c in {v.column for v in used} - {*numeric}
+    }
     lacking |= {column: np.isnan(x) for column, x in covariates.items()}
     weight = table.numbers(weights) if weights else np.ones(len(table))
     classes = table.labels(by) if by else None
@@ -83,7 +87,9 @@ def select_records(formula: Formula, table: Table, weights: str | None, by: str 
             lost = rows & ~np.isnan(values)
             if lost.any():
                 places = f"{table.unit} {listing(table.lines[lost], 5)}"
-                notes.append(f"dropped: {lost.sum():,} value(s) of '{trait}', as {reason} ({places})")
+                notes.append(
+                    f"dropped: {lost.sum():,} value(s) of '{trait}', as {reason} ({places})"
+                )
                 warn(f"{table.source}: {notes[-1]}.", DataWarning)
                 values[lost] = np.nan
         if np.isnan(values).all():
@@ -92,7 +98,9 @@ def select_records(formula: Formula, table: Table, weights: str | None, by: str 
 
     keep = ~np.isnan(y).all(axis=1)
     counts = ", ".join(f"{e.trait.column} {n:,}" for e, n in zip(equations, (~np.isnan(y)).sum(0)))
-    notes.insert(0, f"records: {keep.sum():,} of the {len(table):,} rows in {table.source} ({counts})")
+    notes.insert(
+        0, f"records: {keep.sum():,} of the {len(table):,} rows in {table.source} ({counts})"
+    )
     return Records(
         table=table.keep(keep),
         rows=np.flatnonzero(keep),

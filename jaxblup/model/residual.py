@@ -9,8 +9,18 @@ import polars as pl
 from jaxtyping import Array, Bool
 
 from jaxblup import limits
-from jaxblup.arrays import Blocks, Columns, HostVector, Index, Square, Vector, invert_within
-from jaxblup.arrays import multiply, take, to_device
+from jaxblup.arrays import (
+    Blocks,
+    Columns,
+    HostVector,
+    Index,
+    Square,
+    Vector,
+    invert_within,
+    multiply,
+    take,
+    to_device,
+)
 from jaxblup.table import positions, sorted_levels
 
 
@@ -48,7 +58,9 @@ class Residual(eqx.Module):
 
     def matvec(self, variances: Mapping[str, Square], x: Columns) -> Columns:
         """R x, over all traits."""
-        return multiply(self.for_records(self.by_pattern(variances)), x) / self.weights[:, None, None]
+        return (
+            multiply(self.for_records(self.by_pattern(variances)), x) / self.weights[:, None, None]
+        )
 
 
 def build_residual(

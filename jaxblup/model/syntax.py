@@ -1,12 +1,12 @@
 """The grammar of formulas: text to a tree. Nothing is ever evaluated.
 
-    formula  := equation (";" equation)*
-    equation := (name | "[" name ("," name)* "]") "~" sum
-    sum      := product (("+" | "-") product)*
-    product  := nested ("*" nested)*
-    nested   := atom (":" atom)*
-    atom     := number | string | name | name "(" argument ("," argument)* ")" | "(" sum ")"
-    argument := name "=" atom | sum ["|" name]
+formula  := equation (";" equation)*
+equation := (name | "[" name ("," name)* "]") "~" sum
+sum      := product (("+" | "-") product)*
+product  := nested ("*" nested)*
+nested   := atom (":" atom)*
+atom     := number | string | name | name "(" argument ("," argument)* ")" | "(" sum ")"
+argument := name "=" atom | sum ["|" name]
 """
 
 import re

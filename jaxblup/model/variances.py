@@ -46,7 +46,7 @@ def _matrix(model: Model, name: str, given: Any) -> Square:
         matrix = xp.diag(matrix.reshape(size))
     if matrix.shape != (size, size):
         raise InputError(
-            f"The variance of '{name}' must be {size} × {size}, not of shape {matrix.shape}. {order}"
+            f"The variance of '{name}' must be {size} × {size}, not shape {matrix.shape}. {order}"
         )
     if concrete and (problem := _problem(model, name, matrix)):
         raise InputError(f"The variance of '{name}' {problem}. {order}")
@@ -66,7 +66,9 @@ def _problem(model: Model, name: str, matrix: HostMatrix) -> str | None:
     correlation = (matrix + matrix.T) / 2 / np.where(bound > 0, bound, 1)
     lowest = np.linalg.eigvalsh(correlation)[0]
     if lowest < -_slack(model) or (matrix[bound == 0] != 0).any():
-        return f"is not positive semi-definite (lowest eigenvalue {np.linalg.eigvalsh(matrix)[0]:.3g})"
+        return (
+            f"is not positive semi-definite (lowest eigenvalue {np.linalg.eigvalsh(matrix)[0]:.3g})"
+        )
     if name in model.residual.names and lowest <= 1e-12 and is_concrete(model.residual):
         own = np.asarray(model.residual.pattern_class) == model.residual.names.index(name)
         for seen in np.asarray(model.residual.seen)[own]:

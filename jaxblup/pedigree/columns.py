@@ -49,18 +49,26 @@ def find_columns(table: Table, born: str | None = None) -> PedigreeColumns:
         exact = [column for column in found[key] if column.lower() == key]
         found[key] = exact or [c for c in found[key] if c.lower() != "line"] or found[key]
         if len(found[key]) > 1:
-            raise InputError(f"{table.source}: {listing(found[key])} could each be the {key}. {remedy}")
+            raise InputError(
+                f"{table.source}: {listing(found[key])} could each be the {key}. {remedy}"
+            )
     parents = found["sire"] + found["dam"] + found["mgs"]
     if not parents:
         unnamed = [column for column in table.columns if role(column) in (None, "id")]
-        if len(unnamed) < 3 or table.columns[:3] != unnamed[:3] or found["id"][:1] not in ([], unnamed[:1]):
+        if (
+            len(unnamed) < 3
+            or table.columns[:3] != unnamed[:3]
+            or found["id"][:1] not in ([], unnamed[:1])
+        ):
             raise InputError(
-                f"{table.source}: no sire or dam among the columns {listing(table.columns)}. {remedy}"
+                f"{table.source}: no sire or dam among {listing(table.columns)}. {remedy}"
             )
         found["id"], found["sire"], found["dam"] = ([column] for column in unnamed[:3])
     elif not found["id"]:
         if role(table.columns[0]) is not None:
-            raise InputError(f"{table.source}: no animal column in {listing(table.columns)}. {remedy}")
+            raise InputError(
+                f"{table.source}: no animal column in {listing(table.columns)}. {remedy}"
+            )
         found["id"] = table.columns[:1]
     if len(parents) == 1:
         _refuse_unnamed_parent(table, found["id"][0], remedy)
@@ -71,7 +79,9 @@ def find_columns(table: Table, born: str | None = None) -> PedigreeColumns:
     share = 0.25 if found["mgs"] and not found["dam"] else 0.5
     dam = first(found["dam"] + found["mgs"])
     born = born or first(found["born"])
-    return PedigreeColumns(found["id"][0], first(found["sire"]), dam, share, born, first(found["sex"]))
+    return PedigreeColumns(
+        found["id"][0], first(found["sire"]), dam, share, born, first(found["sex"])
+    )
 
 
 def _refuse_unnamed_parent(table: Table, animal: str, remedy: str) -> None:

@@ -36,7 +36,9 @@ def compile_pedigree(
     limits.enforce("animals", len(table), limits.ANIMALS)
     animal = table.animals(columns.id)
     table.refuse(columns.id, animal.is_null(), "is no id: it is how an unknown parent is written")
-    named = [table.animals(c) if c else animal.clear(len(table)) for c in (columns.sire, columns.dam)]
+    named = [
+        table.animals(c) if c else animal.clear(len(table)) for c in (columns.sire, columns.dam)
+    ]
     named, group_names, group_of = split_groups(table, animal, named, groups, group_by)
     _check_groups(group_names, group_variance, columns.dam_share)
 
@@ -52,10 +54,16 @@ def compile_pedigree(
 
     # Groups are numbered after the animals, so that rows that differ in a group conflict too.
     coded = np.where(group_of >= 0, len(ids) + group_of, given)
-    every_name = Names(pl.concat([ids, pl.Series(group_names, dtype=pl.String)]), names.lines, names.unit)
+    every_name = Names(
+        pl.concat([ids, pl.Series(group_names, dtype=pl.String)]), names.lines, names.unit
+    )
     faults = conflicts(row_animal, coded, coded[first_row], table.lines, every_name)
     depth, notes = _order(table.source, parents, years, names, faults, repair)
-    sex = table.labels(columns.sex).gather(first_row).set(pl.Series(~has_row), None) if columns.sex else None
+    sex = (
+        table.labels(columns.sex).gather(first_row).set(pl.Series(~has_row), None)
+        if columns.sex
+        else None
+    )
     for message in oddities(parents, years, sex, names, two_sexes=columns.dam_share == 0.5):
         warn(f"{table.source}: {message}.", PedigreeWarning)
 
@@ -75,7 +83,9 @@ def compile_pedigree(
         labels=ids.gather(order).alias("id"),
         parents=parents,
         widths=widths,
-        inbreeding=inbreeding_coefficients(parents, widths, share) if inbreeding else np.zeros(len(ids)),
+        inbreeding=inbreeding_coefficients(parents, widths, share)
+        if inbreeding
+        else np.zeros(len(ids)),
         born=years[order],
         dam_share=share,
         groups=tuple(group_names),
@@ -125,7 +135,7 @@ def _order(
     """Each animal's generation. With `repair`, faulty links are cut in place and listed."""
     from jaxblup.pedigree.kernels import generations
 
-    changes = []
+    changes: list[str] = []
     while True:
         depth = generations(parents)
         faults = faults + (loops(parents, born, names) if depth.min() < 0 else [])

@@ -57,7 +57,9 @@ def conflicts(
             for row in rows
         ]
         links = tuple((one, side) for side in (0, 1) if differs[rows, side].any())
-        faults.append(Fault(f"'{names.ids[one]}' has different parents: {listing(versions)}", links))
+        faults.append(
+            Fault(f"'{names.ids[one]}' has different parents: {listing(versions)}", links)
+        )
     return faults
 
 

@@ -60,7 +60,9 @@ class Pedigree:
     @cached_property
     def relationship(self) -> Relationship:
         links = link(self.parents, self.widths, self.dam_share)
-        return Relationship(links, to_device(self.mendelian_variance), to_device(1 + self.inbreeding))
+        return Relationship(
+            links, to_device(self.mendelian_variance), to_device(1 + self.inbreeding)
+        )
 
     def table(self) -> pl.DataFrame:
         """id, sire, dam and inbreeding, with a group's name where it stands for a parent."""

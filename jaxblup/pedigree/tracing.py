@@ -26,7 +26,7 @@ class _Tracer:
         self.progeny = mated[np.argsort(parents[mated, 0], kind="stable")]
         self.covariance = np.zeros((size, effects, effects))
         columns = effects * max(_COLUMNS // effects, 1)
-        self.work = (
+        self.work: tuple = (
             np.concatenate([[0], np.full(size, -1)]).astype(np.int32),
             np.empty((size + 1, 3), np.int32),
             np.empty(size + 1, np.int32),

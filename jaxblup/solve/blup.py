@@ -47,7 +47,9 @@ def blup(
     peeled = choose("preconditioner", preconditioner, ("peeled", "diagonal")) == "peeled"
     if is_concrete(max_iterations):
         at_least("max_iterations", max_iterations, 0)
-    solution = _blup(model, as_matrices(model, variances), tolerance(model, tol), max_iterations, start, peeled)
+    solution = _blup(
+        model, as_matrices(model, variances), tolerance(model, tol), max_iterations, start, peeled
+    )
     report_status(solution.status, "The solver")
     return solution
 
@@ -73,7 +75,12 @@ def location_of(model: Model, solution: Solution) -> Location:
 
 @partial(jax.jit, static_argnames="peeled")
 def _blup(
-    model: Model, variances: Variances, tol: Scalar, max_iterations: Array, start: Solution | None, peeled: bool
+    model: Model,
+    variances: Variances,
+    tol: Scalar,
+    max_iterations: Array,
+    start: Solution | None,
+    peeled: bool,
 ) -> Solution:
     equations = set_up(model, variances, tol, max_iterations, peeled)
     first = None if start is None else location_of(model, start)

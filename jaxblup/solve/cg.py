@@ -51,7 +51,7 @@ class _State(NamedTuple):
 
 def inner(a: Vectors, b: Vectors) -> PerColumn:
     products = jax.tree.map(lambda x, y: (x * y).reshape(-1, x.shape[-1]).sum(axis=0), a, b)
-    return sum(jax.tree.leaves(products))
+    return jax.tree.reduce(jnp.add, products)
 
 
 def add_scaled(a: Vectors, scale: PerColumn, b: Vectors) -> Vectors:
@@ -87,13 +87,17 @@ def conjugate_gradients(
         return _State(
             x=add_scaled(state.x, length, state.direction),
             residual=residual,
-            direction=add_scaled(preconditioned, ratio(energy, state.energy, moving), state.direction),
+            direction=add_scaled(
+                preconditioned, ratio(energy, state.energy, moving), state.direction
+            ),
             energy=jnp.where(moving, energy, state.energy),
             iterations=state.iterations + moving.astype(jnp.int32),
         )
 
     direction = precondition(residual)
-    first = _State(start, residual, direction, inner(residual, direction), jnp.zeros(goal.shape, jnp.int32))
+    first = _State(
+        start, residual, direction, inner(residual, direction), jnp.zeros(goal.shape, jnp.int32)
+    )
     last = lax.while_loop(lambda state: active(state).any(), step, first)
     return last.x, last.iterations
 

@@ -14,7 +14,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from jaxblup.arrays import Blocks, Columns, Scalar, columnwise, invert_within, multiply, take
+from jaxblup.arrays import (
+    Blocks,
+    Columns,
+    Scalar,
+    columnwise,
+    inverse_root,
+    invert_within,
+    multiply,
+    take,
+)
 from jaxblup.model.model import Effects, Model
 from jaxblup.model.variances import Variances, are_valid, roots_of
 from jaxblup.solve.cg import Progress, Status, conjugate_gradients, inner, judge
@@ -29,6 +38,16 @@ class Location(NamedTuple):
     absorbed: Columns
     beta: Columns
     effects: Effects
+
+
+def zero_location(model: Model, batch: int) -> Location:
+    def zeros(*shape: int) -> Columns:
+        return jnp.zeros((*shape, batch), model.y.dtype)
+
+    effects = {term.name: zeros(term.size, term.effects) for term in model.terms}
+    return Location(
+        zeros(*model.fixed.absorbed_free.shape), zeros(*model.fixed.free.shape), effects
+    )
 
 
 class Solved(NamedTuple):
@@ -46,6 +65,7 @@ class Equations(eqx.Module):
     valid: Bool[Array, ""]
     tol: Scalar
     max_iterations: Array
+    ceiling: Scalar  # on the squared norm that the tolerance is relative to
 
     def absorb(self, e: Columns, forcing: Columns | None = None) -> tuple[Columns, Columns]:
         """Fit the absorbed factor to e: its levels, and R⁻¹ times what is left."""
@@ -57,7 +77,9 @@ class Equations(eqx.Module):
     def scale(self, v: Effects, transposed: bool = False) -> Effects:
         return {n: multiply(self.roots[n].T if transposed else self.roots[n], v[n]) for n in v}
 
-    def reduce(self, alpha: Columns, z: Effects | None = None, v: Effects | None = None) -> Unknowns:
+    def reduce(
+        self, alpha: Columns, z: Effects | None = None, v: Effects | None = None
+    ) -> Unknowns:
         beta, t = self.model.transpose(alpha)
         return Unknowns(beta, self.preconditioner.reduce(self.scale(t, transposed=True), z, v))
 
@@ -67,7 +89,7 @@ class Equations(eqx.Module):
         return self.reduce(self.absorb(self.model.apply(x.beta, self.scale(v)))[1], x.terms, v)
 
     def iterate(self, rhs: Unknowns, start: Unknowns | None = None) -> tuple[Unknowns, Progress]:
-        reference = inner(rhs, self.preconditioner(rhs))
+        reference = jnp.minimum(inner(rhs, self.preconditioner(rhs)), self.ceiling)
 
         def residual(x: Unknowns) -> Unknowns:
             return jax.tree.map(jnp.subtract, rhs, self.operator(x))
@@ -78,16 +100,27 @@ class Equations(eqx.Module):
             start = jax.tree.map(lambda x: jnp.where(reference[None, None] > 0, x, 0), start)
             first = (start, residual(start))
         goal = self.tol**2 * reference
-        x, iterations = conjugate_gradients(self.operator, self.preconditioner, *first, goal, self.max_iterations)
+        x, iterations = conjugate_gradients(
+            self.operator, self.preconditioner, *first, goal, self.max_iterations
+        )
         left = residual(x)
-        progress = judge(inner(left, self.preconditioner(left)), reference, self.tol, iterations, self.max_iterations)
+        progress = judge(
+            inner(left, self.preconditioner(left)),
+            reference,
+            self.tol,
+            iterations,
+            self.max_iterations,
+        )
         status = jnp.where(self.valid, progress.status, jnp.int32(Status.INVALID_VARIANCES))
         return x, progress._replace(status=status)
 
     def solve(
-        self, y: Columns, forcing: Location | None = None, start: Location | None = None
+        self, y: Columns | None, forcing: Location | None = None, start: Location | None = None
     ) -> tuple[Solved, Progress]:
         """Solve for a batch of responses, which must be finite even where not observed."""
+        if y is None:
+            assert forcing is not None
+            y = jnp.zeros((*self.model.y.shape, forcing.beta.shape[-1]), self.model.y.dtype)
         return _solve(self, (y, forcing, start))
 
 
@@ -98,7 +131,7 @@ def _solve(
     y, forcing, start = columns
     model, preconditioner = equations.model, equations.preconditioner
     forced = None if forcing is None else forcing.absorbed
-    none = {t.name: jnp.zeros((t.size, t.effects, y.shape[-1]), y.dtype) for t in model.terms}
+    none = zero_location(model, y.shape[-1]).effects
 
     # The tolerance is relative, so large fixed effects are taken out first: left in, they
     # would use it up.
@@ -124,12 +157,9 @@ def _solve(
 
 
 def _coordinates(equations: Equations, start: Location, beta: Columns) -> Unknowns:
-    v = {}
-    for name, u in start.effects.items():
-        root = equations.roots[name]
-        root = root + jnp.diag(jnp.diagonal(root) == 0).astype(root.dtype)
-        identity = jnp.eye(len(root), dtype=root.dtype)
-        v[name] = multiply(jax.scipy.linalg.solve_triangular(root, identity, lower=True), u)
+    v = {
+        name: multiply(inverse_root(equations.roots[name]), u) for name, u in start.effects.items()
+    }
     return Unknowns(start.beta - beta, equations.preconditioner.coordinates(v))
 
 
@@ -143,6 +173,7 @@ def set_up(
     tol: Scalar | float,
     max_iterations: Array | int = MAX_ITERATIONS,
     peeled: bool = True,
+    ceiling: float = float("inf"),
 ) -> Equations:
     """The equations at these variances. Derivatives never pass through them; see implicit.py."""
     model, variances = jax.lax.stop_gradient((model, variances))
@@ -161,4 +192,5 @@ def set_up(
         valid=are_valid(random, roots) & positive,
         tol=jnp.asarray(tol, model.y.dtype),
         max_iterations=jnp.asarray(max_iterations, jnp.int32),
+        ceiling=jnp.asarray(ceiling, model.y.dtype),
     )

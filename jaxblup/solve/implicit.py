@@ -28,7 +28,11 @@ from jaxblup.solve.equations import Equations, Location, Solved
 
 
 def solve(
-    model: Model, variances: Variances, equations: Equations, y: Columns, start: Location | None = None
+    model: Model,
+    variances: Variances,
+    equations: Equations,
+    y: Columns,
+    start: Location | None = None,
 ) -> tuple[Solved, Progress]:
     """`equations.solve(y)`, differentiable in the model, the variances and y."""
     return _solve((model, variances, y), equations, lax.stop_gradient(start))
@@ -69,7 +73,9 @@ def _saddle(model: Model, variances: Variances, x: Solved) -> Solved:
     seen, has_level, free = _masks(model)
     levels, beta, effects = x.location
     alpha = jnp.where(seen, x.alpha, 0)
-    records = model.residual.matvec(variances, alpha) + model.apply(jnp.where(free, beta, 0), effects)
+    records = model.residual.matvec(variances, alpha) + model.apply(
+        jnp.where(free, beta, 0), effects
+    )
     records += take(jnp.where(has_level, levels, 0), model.fixed.absorbed)
     sums, (by_beta, by_effects) = model.fixed.absorbed_sums(alpha), model.transpose(alpha)
     location = Location(

@@ -59,7 +59,9 @@ class Preconditioner(eqx.Module):
         t, reduced = dict(t), {}
         for name, link in self.attachments.items():
             reduced[name] = t[name] if v is None else t[name] + v[name]
-            t[link.host] = add_at(t[link.host], link.owner, -multiply(link.coupling.mT, reduced[name]))
+            t[link.host] = add_at(
+                t[link.host], link.owner, -multiply(link.coupling.mT, reduced[name])
+            )
         for name in self.bases.keys() - reduced.keys():
             point = None if z is None or v is None else (z[name], v[name])
             reduced[name] = self.bases[name].reduce(t[name], point)
@@ -93,14 +95,19 @@ def build_preconditioner(
         return sum_by(blocks, own[0].index, term.size)
 
     def own_information(term: RandomTerm) -> Blocks:
-        parts = [information(term, term, c) for c in dict.fromkeys(p.column for p in term.incidences)]
+        parts = [
+            information(term, term, c) for c in dict.fromkeys(p.column for p in term.incidences)
+        ]
         return sum(parts[1:], parts[0])
 
     blocks = {term.name: own_information(term) for term in model.terms}
-    bases, attachments = {}, {}
+    bases: dict[str, Basis] = {}
+    attachments: dict[str, Attachment] = {}
     for term in sorted(model.terms, key=lambda term: term.host is None):
         structure = term.structure
-        bases[term.name] = (structure.basis if peeled else structure.diagonal_basis)(blocks[term.name])
+        bases[term.name] = (structure.basis if peeled else structure.diagonal_basis)(
+            blocks[term.name]
+        )
         # Two terms on one host would each claim the same information; the first takes it.
         taken = term.host in [link.host for link in attachments.values()]
         if peeled and term.host is not None and term.owner is not None and not taken:

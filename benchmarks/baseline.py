@@ -1,0 +1,90 @@
+"""What jaxblup is timed against, for y = contemporary group + animal + e.
+
+`Baseline` is the method of MiX99 and BLUPF90: one thread, compiled, conjugate gradients with a
+diagonal preconditioner, iterating on the records and the pedigree. It is fused by hand and gets
+the same ordered pedigree as jaxblup.
+"""
+
+import numba
+import numpy as np
+import scipy.sparse as sp
+
+
+@numba.njit(cache=True, fastmath=True)
+def _product(x, out, group, animal, parents, precision, groups):
+    out[:] = 0.0
+    for r in range(len(group)):
+        a = groups + animal[r]
+        fitted = x[group[r]] + x[a]
+        out[group[r]] += fitted
+        out[a] += fitted
+    u, image = x[groups:], out[groups:]  # the last row stands for unknown parents, and stays zero
+    for i in range(len(parents)):
+        sire, dam = parents[i, 0], parents[i, 1]
+        q = precision[i] * (u[i] - 0.5 * (u[sire] + u[dam]))
+        image[i] += q
+        image[sire] -= 0.5 * q
+        image[dam] -= 0.5 * q
+    out[-1] = 0.0
+
+
+@numba.njit(cache=True, fastmath=True)
+def _solve(rhs, inverse, tol, group, animal, parents, precision, groups):
+    x, r, image = np.zeros_like(rhs), rhs.copy(), np.empty_like(rhs)
+    p = r * inverse
+    energy = (r * p).sum()
+    goal, iterations = tol * tol * energy, 0
+    while energy > goal and iterations < 5000:
+        _product(p, image, group, animal, parents, precision, groups)
+        curvature = 0.0
+        for i in range(len(p)):
+            curvature += p[i] * image[i]
+        step, previous, energy = energy / curvature, energy, 0.0
+        for i in range(len(p)):
+            x[i] += step * p[i]
+            r[i] -= step * image[i]
+            energy += r[i] * r[i] * inverse[i]
+        for i in range(len(p)):
+            p[i] = r[i] * inverse[i] + energy / previous * p[i]
+        iterations += 1
+    return x, iterations
+
+
+class Baseline:
+    def __init__(self, model, pedigree, ratio):
+        size = len(pedigree)
+        self.pedigree, self.ratio = pedigree, ratio
+        self.group = np.asarray(model.fixed.absorbed).astype(np.uint32)
+        self.animal = np.asarray(model.term("animal").incidences[0].index).astype(np.uint32)
+        self.groups = int(self.group.max()) + 1
+        self.parents = np.where(pedigree.parents < 0, size, pedigree.parents).astype(np.uint32)
+        self.precision = ratio / pedigree.mendelian_variance
+        diagonal = np.bincount(self.animal, minlength=size + 1).astype(float)
+        diagonal[:size] += self.precision
+        for side in self.parents.T:
+            diagonal += np.bincount(side, self.precision / 4, size + 1)
+        self.inverse = 1 / np.concatenate([np.bincount(self.group), diagonal[:size], [np.inf]])
+
+    def right_hand_side(self, y):
+        y = y - y.mean()
+        by_animal = np.bincount(self.animal, y, len(self.parents) + 1)
+        return np.concatenate([np.bincount(self.group, y), by_animal])
+
+    def solve(self, y, tol):
+        """The breeding values, and the number of iterations."""
+        data = (self.group, self.animal, self.parents, self.precision, self.groups)
+        x, iterations = _solve(self.right_hand_side(y), self.inverse, tol, *data)
+        return x[self.groups : -1], iterations
+
+    def assembled(self):
+        """The coefficient matrix, for scipy."""
+        records, size = len(self.group), len(self.parents)
+        rows = np.tile(np.arange(records, dtype=np.int32), 2)
+        columns = np.concatenate([self.group, self.groups + self.animal]).astype(np.int32)
+        design = sp.csr_array(
+            (np.ones(2 * records), (rows, columns)), (records, self.groups + size)
+        )
+        prior = self.ratio * self.pedigree.relationship.sparse_inverse()
+        return sp.csr_array(
+            design.T @ design + sp.block_diag([sp.csr_array((self.groups,) * 2), prior])
+        )

@@ -1,0 +1,78 @@
+"""Populations, timing and tables for the benchmarks."""
+
+import os
+import platform
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import jax
+import numpy as np
+
+import jaxblup as jb
+
+ROOT = Path(__file__).resolve().parents[1]
+HERD = Path(os.environ.get("JAXBLUP_HERD", ROOT.parent / "shared/workloads/herd.py"))
+REFERENCE = Path(os.environ.get("JAXBLUP_REFERENCE", ROOT.parent / "shared/reference"))
+SCRATCH = Path(tempfile.gettempdir()) / "jaxblup-benchmarks"
+SIMPLE = "y1 ~ factor(cg) + animal(id)"
+TRUE_TERMS = (
+    "factor(cg) + factor(technician) + factor(parity) + sex + sex:poly(age, 2) + animal(id)"
+)
+TRUE = f"y1 ~ {TRUE_TERMS}"
+VARIANCES = {"animal": 1.0, "residual": 3.0}
+
+jax.config.update("jax_enable_x64", True)
+
+
+def herd(animals, traits=1, recorded=0.64):
+    """The folder of a simulated beef population, made on first use."""
+    folder = SCRATCH / f"herd-{animals}-{traits}-{recorded}"
+    if not (folder / "truth.csv").exists():
+        if not HERD.exists():
+            sys.exit("The population generator herd.py is absent; JAXBLUP_HERD names it.")
+        options = [f"--animals={animals}", f"--traits={traits}", f"--recorded={recorded}"]
+        subprocess.run([sys.executable, HERD, folder, *options], check=True)
+    return folder
+
+
+def load(folder, formula=SIMPLE):
+    return jb.build_model(formula, folder / "records.csv", pedigree=folder / "pedigree.csv")
+
+
+def equicorrelated(size, correlation):
+    return correlation + (1 - correlation) * np.eye(size)
+
+
+def herd_variances(traits):
+    return {"animal": equicorrelated(traits, 0.5), "residual": 3 * equicorrelated(traits, 0.2)}
+
+
+def timed(function, repeats=1):
+    """The result, and the median seconds of the calls."""
+    seconds = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        result = jax.block_until_ready(function())
+        seconds.append(time.perf_counter() - start)
+    return result, float(np.median(seconds))
+
+
+def relative_error(values, truth):
+    return float(np.linalg.norm(np.ravel(values) - np.ravel(truth)) / np.linalg.norm(truth))
+
+
+def machine():
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    name = next((x.split(":")[1].strip() for x in lines if "model name" in x), platform.machine())
+    device = jax.devices()[0]
+    return f"{name}, {os.cpu_count()} cores; JAX {jax.__version__} on {device.platform}"
+
+
+def table(header, rows):
+    """Markdown."""
+    lines = [header, ["---", *["---:"] * (len(header) - 1)], *rows]
+    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)

@@ -1,0 +1,5 @@
+import sys
+
+from jaxblup.cli import main
+
+sys.exit(main())

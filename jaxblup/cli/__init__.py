@@ -1,0 +1,27 @@
+"""The `jaxblup` command. Exit status: 0 done, 2 bad input, 3 not converged."""
+
+import importlib
+import sys
+from collections.abc import Sequence
+
+from jaxblup.cli.arguments import parser
+from jaxblup.errors import InputError
+
+
+def main(words: Sequence[str] | None = None) -> int:
+    arguments = parser().parse_args(words)
+    from jaxblup.cli.console import Console
+    from jaxblup.cli.devices import configure_jax
+
+    try:
+        with Console() as console:
+            configure_jax(arguments)
+            return importlib.import_module(f"jaxblup.cli.{arguments.command}").run(
+                arguments, console
+            )
+    except (InputError, OSError) as error:
+        print(f"error: {error}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        print("interrupted; earlier results are unchanged", file=sys.stderr)
+        return 130

@@ -1,0 +1,133 @@
+"""The command line's grammar. It imports nothing heavy, so that --help answers at once."""
+
+from argparse import ArgumentParser, ArgumentTypeError
+from pathlib import Path
+from typing import Any
+
+from jaxblup import __version__
+
+_PEV = "auto exact guided gc1 gc2 gc3 fl af1 af2 af3 af4 nf1 nf2 none"
+
+
+def _names(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",")]
+
+
+def _seed(text: str) -> int:
+    if not (text.isascii() and text.isdigit() and int(text) < 2**31):
+        raise ArgumentTypeError("a seed is a whole number from 0 to 2147483647")
+    return int(text)
+
+
+def parser() -> ArgumentParser:
+    top = ArgumentParser(
+        prog="jaxblup",
+        description="Breeding values, their reliabilities and variance components.",
+        epilog="Exit status: 0 done, 2 bad input, 3 not converged (results written and marked).",
+    )
+    top.add_argument("--version", action="version", version=f"jaxblup {__version__}")
+    commands = top.add_subparsers(dest="command", required=True)
+
+    def command(name: str, text: str) -> ArgumentParser:
+        return commands.add_parser(name, help=text, description=text, allow_abbrev=False)
+
+    _fit(command("fit", "Estimate variances, breeding values and reliabilities."))
+    pedigree = command("pedigree", "Check a pedigree, order it and compute inbreeding.")
+    pedigree.add_argument("pedigree", type=Path, metavar="FILE")
+    pedigree.add_argument(
+        "--out", type=Path, metavar="FILE.csv", help="write id, sire, dam, inbreeding"
+    )
+    pedigree.add_argument("--repair", action="store_true", help="cut faulty links, and list them")
+    _pedigree_options(pedigree)
+    simulate = command("simulate", "Write a population to try things on.")
+    simulate.add_argument("--out", type=Path, required=True, metavar="DIR")
+    simulate.add_argument("--animals", type=int, default=5_000, metavar="N", help="default 5000")
+    simulate.add_argument("--selection", action="store_true", help="select sires on their weight")
+    simulate.add_argument("--seed", type=_seed, default=0, metavar="N")
+    return top
+
+
+def _pedigree_options(command: ArgumentParser) -> None:
+    add: Any = command.add_argument_group("pedigree").add_argument
+    add("--no-inbreeding", action="store_true", help="take every F as zero, as older programs do")
+    add(
+        "--groups",
+        type=_names,
+        default=[],
+        metavar="G1,G2",
+        help="parent codes that are genetic groups",
+    )
+    add(
+        "--group-by",
+        type=_names,
+        default=[],
+        metavar="COLUMNS",
+        help="group unknown parents by these",
+    )
+    add(
+        "--group-variance",
+        type=float,
+        metavar="X",
+        help="random groups, of X times the additive variance",
+    )
+    add("--born", metavar="COLUMN", help="birth years or dates, if not named born")
+
+
+def _fit(command: ArgumentParser) -> None:
+    add: Any = command.add_argument
+    add("records", type=Path, metavar="RECORDS")
+    add("--model", required=True, metavar="FORMULA", help='as in "y ~ factor(herd) + animal(id)"')
+    add("--out", type=Path, required=True, metavar="DIR", help="where the results go")
+    add = command.add_argument_group("data").add_argument
+    add("--pedigree", type=Path, metavar="FILE")
+    add("--weights", metavar="COLUMN", help="divides each record's residual variance")
+    add("--residual-by", metavar="COLUMN", help="a residual variance for each class")
+    add(
+        "--missing",
+        action="append",
+        default=[],
+        metavar="CODE",
+        help="marks a missing value; may repeat",
+    )
+    _pedigree_options(command)
+    add = command.add_argument_group("variances").add_argument
+    add(
+        "--variances",
+        type=Path,
+        metavar="FILE.json",
+        help="use these and skip REML; a fit.json will do",
+    )
+    add("--reml", choices=["auto", "exact", "ai", "em", "gradient"], default="auto")
+    add("--reml-samples", type=int, metavar="N", help="for Monte Carlo REML (default 64)")
+    add("--reml-rounds", type=int, metavar="N", help="give up after so many")
+    add("--start", type=Path, metavar="FILE.json", help="starting values")
+    add(
+        "--fix",
+        type=Path,
+        metavar="FILE.json",
+        help="values to hold; null marks an entry to estimate",
+    )
+    add = command.add_argument_group("results").add_argument
+    add(
+        "--pev",
+        choices=_PEV.split(),
+        default="auto",
+        metavar="METHOD",
+        help=_PEV.replace(" ", ", "),
+    )
+    add("--samples", type=int, metavar="N", help="for sampled PEV (default 32 guided, else 300)")
+    add(
+        "--precision",
+        type=float,
+        metavar="X",
+        help="sample until every reliability is this precise",
+    )
+    add = command.add_argument_group("computation").add_argument
+    add("--seed", type=_seed, default=0, metavar="N")
+    add(
+        "--tol",
+        type=float,
+        metavar="X",
+        help="relative residual of the breeding values (default 1e-8)",
+    )
+    add("--float32", action="store_true", help="compute in single precision")

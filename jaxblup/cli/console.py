@@ -1,0 +1,74 @@
+"""Progress and warnings on standard error, and results on standard output."""
+
+import re
+import sys
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import rich.console
+from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
+
+from jaxblup.errors import JaxblupWarning
+
+Update = Callable[[str, float | None], None]  # what to say, and the share that is done if known
+
+
+def printable(text: str) -> str:
+    """Without the control characters that a file's labels might hold."""
+    return re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", "?", text)
+
+
+class Console:
+    """While open, it shows and keeps the package's warnings. It times each step."""
+
+    def __init__(self) -> None:
+        self.warnings: list[str] = []
+        self.seconds: dict[str, float] = {}
+        self._stderr = rich.console.Console(
+            stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True
+        )
+        self._catcher = warnings.catch_warnings()
+
+    def __enter__(self) -> "Console":
+        self._catcher.__enter__()
+        warnings.simplefilter("always", JaxblupWarning)
+        warnings.showwarning = self._show
+        return self
+
+    def __exit__(self, *exception: Any) -> None:
+        self._catcher.__exit__(*exception)
+
+    def _show(self, message: Warning | str, *_: Any, **__: Any) -> None:
+        if str(message) not in self.warnings:
+            self.warnings.append(str(message))
+            self._stderr.print(printable(f"warning: {message}"), style="yellow")
+
+    def say(self, text: str) -> None:
+        encoding = sys.stdout.encoding or "utf-8"
+        print(printable(text).encode(encoding, "replace").decode(encoding))
+
+    @contextmanager
+    def step(self, name: str, title: str) -> Iterator[Update]:
+        """A progress bar on a terminal; in a log, a line every ten seconds."""
+        columns = (TextColumn("{task.description}", markup=False), BarColumn(), TimeElapsedColumn())
+        live = self._stderr.is_terminal
+        start = shown = time.perf_counter()
+        with Progress(*columns, console=self._stderr, transient=True, disable=not live) as bar:
+            task = bar.add_task(title, total=None)
+
+            def update(detail: str, share: float | None) -> None:
+                nonlocal shown
+                bar.update(
+                    task, description=f"{title}: {detail}", total=share and 1, completed=share
+                )
+                if not live and time.perf_counter() > shown + 10:
+                    shown = time.perf_counter()
+                    self._stderr.print(f"{title}: {detail}")
+
+            yield update
+        elapsed = time.perf_counter() - start
+        self.seconds[name] = self.seconds.get(name, 0) + elapsed
+        self._stderr.print(f"{title}: {elapsed:.1f} s", style="dim")

@@ -1,0 +1,146 @@
+"""`jaxblup fit`: read, REML, BLUP, PEV, write."""
+
+from argparse import Namespace
+from pathlib import Path
+
+import jax
+import polars as pl
+
+from jaxblup.api import build_model
+from jaxblup.cli.console import Console
+from jaxblup.cli.pedigree import pedigree_from, protect
+from jaxblup.errors import InputError
+from jaxblup.io.fit_file import read_variances, write_fit
+from jaxblup.io.output import staged, write_csv
+from jaxblup.model.formula import parse_formula
+from jaxblup.model.model import Model
+from jaxblup.model.variances import Variances, as_matrices
+from jaxblup.pev.errors import PredictionErrors
+from jaxblup.pev.estimate import pev
+from jaxblup.reml.driver import Trail, reml
+from jaxblup.reml.fit import Fit
+from jaxblup.report.summary import as_text
+from jaxblup.results.evaluation import Evaluation
+from jaxblup.results.tables import breeding_values, fixed_effects, random_effects
+from jaxblup.solve.blup import Solution, blup, tolerance
+from jaxblup.solve.sampling import Tally
+
+_TABLES = ("breeding_values.csv", "effects.csv")
+
+
+def run(arguments: Namespace, console: Console) -> int:
+    _check(arguments)
+    with staged(arguments.out, obsolete=_TABLES) as stage:
+        evaluation = _evaluate(arguments, console)
+        with console.step("write", "Writing"):
+            for name, table in evaluation.tables.items():
+                write_csv(table, stage / f"{name}.csv")
+        write_fit(evaluation, stage / "fit.json")
+        written = sorted(file.name for file in stage.iterdir())
+    console.say(f"{as_text(evaluation)}\n\nWrote {', '.join(written)} in {arguments.out}")
+    return 0 if evaluation.converged else 3
+
+
+def _check(arguments: Namespace) -> None:
+    """Whatever can be refused before the files are read."""
+    parse_formula(arguments.model)
+    if arguments.variances and (arguments.start or arguments.fix):
+        raise InputError("--variances skips REML, so it cannot go with --start or --fix.")
+    if not arguments.pedigree and (arguments.groups or arguments.group_by):
+        raise InputError("Genetic groups need a --pedigree.")
+    for source in (arguments.records, arguments.pedigree):
+        for name in _TABLES:
+            protect(source, arguments.out / name)
+
+
+def _evaluate(arguments: Namespace, console: Console) -> Evaluation:
+    with console.step("read", "Reading"):
+        model = build_model(
+            arguments.model,
+            arguments.records,
+            pedigree=pedigree_from(arguments) if arguments.pedigree else None,
+            weights=arguments.weights,
+            residual_by=arguments.residual_by,
+            missing=arguments.missing,
+        )
+    tol = tolerance(model, arguments.tol)
+    fit = None if arguments.variances else _reml(model, arguments, console)
+    variances = (
+        fit.variances if fit else as_matrices(model, _variances(model, arguments.variances) or {})
+    )
+    with console.step("blup", "BLUP"):
+        solution = blup(model, variances, tol=tol)
+    errors = (
+        _pev(model, variances, arguments, console)
+        if model.terms and arguments.pev != "none"
+        else None
+    )
+    with console.step("write", "Tables"):
+        tables = _tables(model, solution, errors)
+    return Evaluation(
+        model,
+        fit,
+        variances,
+        solution,
+        errors,
+        tables,
+        arguments.seed,
+        console.seconds,
+        console.warnings,
+    )
+
+
+def _variances(model: Model, path: Path | None) -> dict | None:
+    return (
+        None
+        if path is None
+        else read_variances(path, {name: model.effects(name) for name in model.variance_names})
+    )
+
+
+def _reml(model: Model, arguments: Namespace, console: Console) -> Fit:
+    with console.step("reml", "REML") as update:
+
+        def watch(trail: Trail) -> None:
+            update(
+                f"round {len(trail.rounds)}, {trail.rounds[-1].distance:.2g} standard errors to go",
+                None,
+            )
+
+        return reml(
+            model,
+            key=jax.random.key(2 * arguments.seed),
+            method=arguments.reml,
+            samples=arguments.reml_samples,
+            start=_variances(model, arguments.start),
+            fixed=_variances(model, arguments.fix),
+            max_rounds=arguments.reml_rounds,
+            callback=watch,
+        )
+
+
+def _pev(
+    model: Model, variances: Variances, arguments: Namespace, console: Console
+) -> PredictionErrors:
+    with console.step("pev", "PEV") as update:
+
+        def watch(tally: Tally, total: int) -> None:
+            update(f"{int(tally.samples)} of {total} samples", int(tally.samples) / total)
+
+        return pev(
+            model,
+            variances,
+            key=jax.random.key(2 * arguments.seed + 1),
+            method=arguments.pev,
+            samples=arguments.samples,
+            precision=arguments.precision,
+            callback=watch,
+        )
+
+
+def _tables(
+    model: Model, solution: Solution, errors: PredictionErrors | None
+) -> dict[str, pl.DataFrame]:
+    tables = {"breeding_values": breeding_values(model, solution, errors)} if model.terms else {}
+    effects = [fixed_effects(model, solution), random_effects(model, solution, errors)]
+    return tables | {"effects": pl.concat(effects, how="diagonal")}

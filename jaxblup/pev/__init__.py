@@ -1,0 +1,1 @@
+"""Prediction error variances: exact, sampled and guided."""

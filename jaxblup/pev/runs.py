@@ -1,0 +1,100 @@
+"""Run an estimator's samples: in one call when traced, else a stride at a time on the host."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from jaxblup.arrays import is_concrete, to_device
+from jaxblup.model.model import Model
+from jaxblup.model.variances import Variances
+from jaxblup.pev import guided, sampled
+from jaxblup.pev.sampled import Estimate
+from jaxblup.pev.views import Targets, View
+from jaxblup.solve.moments import Moments
+from jaxblup.solve.sampling import Schedule, Tally
+
+Watcher = Callable[[Tally, int], None]  # the tally so far, and the samples it will reach
+_merge = jax.jit(Tally.merge)
+
+
+@jax.jit
+def priors_of(model: Model, variances: Variances, views: dict[str, View]) -> dict[str, Targets]:
+    return {name: view.prior(model, variances) for name, view in views.items()}
+
+
+@dataclass(frozen=True)
+class Run:
+    method: str
+    model: Model
+    variances: Variances
+    views: dict[str, View]
+    key: PRNGKeyArray | None
+    tol: float
+    schedule: Schedule
+    watch: Watcher | None
+
+    @cached_property
+    def priors(self) -> dict[str, Targets]:
+        return priors_of(self.model, self.variances, self.views)
+
+    def extend(
+        self, tally: Tally | None, first: int, stop: int, watch: bool = True, **options: Any
+    ) -> Tally:
+        """Add the samples from `first` to `stop`."""
+        sample = guided.sample if self.method == "guided" else sampled.sample
+        inputs = (self.model, self.variances, self.views, self.key, self.tol)
+        steps = 1 if is_concrete(inputs) else self.schedule.steps(stop - first)
+        for start in range(first, stop, steps * self.schedule.stride):
+            more = sample(*inputs, start, stop, steps, self.schedule, **options)
+            tally = more if tally is None else _merge(tally, more)
+            if watch and self.watch:
+                self.watch(tally, stop)
+        assert tally is not None
+        return tally
+
+    def jackknife(self, tally: Tally, samples: int) -> dict[str, Moments]:
+        """A second pass over the same draws, since they are not kept."""
+        return self.extend(None, 0, samples, watch=False, full=tally, method=self.method).moments
+
+    def replicates(self, samples: int, count: int) -> tuple[Tally, dict[str, Moments]]:
+        """All the samples, and the moments of the estimates from `count` equal shares of them."""
+        edges = np.linspace(0, samples, count + 1).round().astype(int).tolist()
+        total = None
+        scatter: dict[str, Moments] = {}
+        for first, stop in zip(edges, edges[1:]):
+            tally = self.extend(None, first, stop, watch=False)
+            total = tally if total is None else _merge(total, tally)
+            for name, moments in tally.moments.items():
+                one = sampled.one_replicate(self.method, moments, self.priors[name])
+                scatter[name] = (
+                    jax.jit(Moments.merge)(scatter[name], one) if name in scatter else one
+                )
+        assert total is not None
+        return total, scatter
+
+    def estimates(
+        self, tally: Tally, error: str = "asymptotic", scatter: dict[str, Moments] | None = None
+    ) -> dict[str, Estimate]:
+        if self.method == "guided":
+            return {
+                n: guided.estimate(m, self._guesses[n], self.priors[n])
+                for n, m in tally.moments.items()
+            }
+        return {
+            name: sampled.estimate(
+                self.method, error, moments, self.priors[name], scatter and scatter[name]
+            )
+            for name, moments in tally.moments.items()
+        }
+
+    @cached_property
+    def _guesses(self) -> dict[str, Targets]:
+        blocks = guided.guide(self.model, self.variances)
+        return {
+            name: view.of_blocks(to_device(blocks[view.term])) for name, view in self.views.items()
+        }

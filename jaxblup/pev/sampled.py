@@ -1,0 +1,99 @@
+"""Sampled PEV: draw u and e, solve for û with y = Z u + e, and keep the moments of û and u − û."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from jaxblup.arrays import Index, Scalar
+from jaxblup.model.model import Model
+from jaxblup.model.simulate import realise, standard_draws
+from jaxblup.model.variances import Variances, roots_of
+from jaxblup.pev.formulations import (
+    Spread,
+    asymptotic_estimate,
+    asymptotic_variance,
+    components,
+    ratio,
+    weighted_estimate,
+)
+from jaxblup.pev.views import Targets, View
+from jaxblup.solve.implicit import solve
+from jaxblup.solve.moments import Moments
+from jaxblup.solve.sampling import Schedule, Tally, accumulate, only_used, sample_equations
+
+Estimate = tuple[Targets, Targets]  # the PEV, and its standard error
+
+
+@partial(jax.jit, static_argnames=("steps", "schedule", "method"))
+def sample(
+    model: Model,
+    variances: Variances,
+    views: dict[str, View],
+    key: PRNGKeyArray,
+    tol: Scalar,
+    first: Array,
+    stop: Array,
+    steps: int,
+    schedule: Schedule,
+    full: Tally | None = None,
+    method: str | None = None,
+) -> Tally:
+    """The moments of (û, u − û). Given the `full` tally of these same samples, the moments of
+    the `method`'s leave-one-out estimates instead."""
+    equations, roots = sample_equations(model, variances, tol), roots_of(variances)
+
+    def run(samples: Index, used: Bool[Array, " batch"]) -> Tally:
+        truth, _, y = realise(model, roots, only_used(standard_draws(model, key, samples), used))
+        solved, progress = solve(model, variances, equations, y)
+        moments = {}
+        for name, view in views.items():
+            prediction = view.of(model, solved.location.effects)
+            values = jnp.stack([prediction, view.of(model, truth) - prediction])
+            if full is not None and method is not None:
+                spread = _without_each(full.moments[name], values, view.prior(model, variances))
+                values = components(method, spread)
+            moments[name] = Moments.of(values, used)
+        return Tally(moments, progress.status.max(), progress.iterations.max())
+
+    return accumulate(run, first, stop, steps, schedule)
+
+
+def _spread(covariance: Float[Array, "2 2 ..."], prior: Float[Array, "..."]) -> Spread:
+    return Spread(*(ratio(covariance[a, b], prior) for a, b in ((0, 0), (1, 1), (0, 1))))
+
+
+def _without_each(
+    full: Moments, values: Float[Array, "2 levels targets batch"], prior: Targets
+) -> Spread:
+    n, deviation = full.size, values - full.mean[..., None]
+    comoment = full.comoment[..., None] - n / (n - 1) * deviation[:, None] * deviation[None]
+    return _spread(comoment / (n - 2), prior[..., None])
+
+
+@partial(jax.jit, static_argnames="method")
+def one_replicate(method: str, moments: Moments, prior: Targets) -> Moments:
+    """A replicate's estimates, as one observation to merge with the other replicates'."""
+    parts = components(method, _spread(moments.covariance, prior))
+    return Moments.of(parts[..., None], jnp.ones(1, bool))
+
+
+@partial(jax.jit, static_argnames=("method", "error"))
+def estimate(
+    method: str, error: str, moments: Moments, prior: Targets, scatter: Moments | None
+) -> Estimate:
+    """`scatter` holds the moments of the jackknife's or the replicates' estimates."""
+    spread, n = _spread(moments.covariance, prior), moments.size
+    if scatter is None:
+        reliability = asymptotic_estimate(method, spread)
+        variance = asymptotic_variance(method, reliability) / (n - 1)
+    else:
+        jackknife = error == "jackknife"
+        covariance = (
+            scatter.comoment * (n - 1) / n if jackknife else scatter.covariance / scatter.size
+        )
+        reliability, variance = weighted_estimate(components(method, spread), covariance)
+    return prior * (1 - reliability), prior * jax.lax.stop_gradient(
+        jnp.sqrt(jnp.maximum(variance, 0))
+    )

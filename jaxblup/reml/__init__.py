@@ -1,0 +1,1 @@
+"""Restricted maximum likelihood: scores and traces, the updates, and the fit."""

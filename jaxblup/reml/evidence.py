@@ -1,0 +1,179 @@
+"""What the data say at given variances, by Monte Carlo.
+
+With α = P y, the score for a parameter is ½ (α' V̇ α − tr(P V̇)), and the average information
+is ½ (V̇ α)' P (V̇ α). For a term with K = L L', α' V̇ α is the sum of squares of L' Z' α: in a
+pedigree, of the predicted Mendelian terms. Only the trace needs samples.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from jaxblup.arrays import Columns, Index, Scalar, Square, contract, inverse_root, sum_by, take
+from jaxblup.model.model import Effects, Model
+from jaxblup.model.simulate import RESIDUAL, realise, signs, standard_draws
+from jaxblup.model.variances import Variances
+from jaxblup.pev.formulations import Spread, asymptotic_estimate
+from jaxblup.reml.parameters import Information, Layout, Theta
+from jaxblup.solve.equations import Solved, default_tolerance, set_up, zero_location
+from jaxblup.solve.moments import Moments
+from jaxblup.solve.sampling import Schedule, Tally, accumulate, only_used, sample_equations
+
+Products = dict[str, Float[Array, "effects effects batch"]]
+
+
+class Evidence(NamedTuple):
+    """Derivatives are with respect to the standardised parameters θ."""
+
+    score: Theta
+    information: Information
+    noise: Information  # the score's Monte Carlo covariance
+    loglik: Scalar  # NaN unless exact
+    status: Int[Array, ""]
+
+
+def products(model: Model, left: Effects, right: Effects) -> Products:
+    """Σ left_a · right_b over each term's rows, and over the records of each residual class."""
+
+    def summed(a: Columns, b: Columns) -> Array:
+        if a.shape[1] <= 4:
+            return (a[:, :, None] * b[:, None]).sum(axis=0)
+        return contract("rak,rbk->abk", jnp.broadcast_to(a, b.shape), b)
+
+    sums = {term.name: summed(left[term.name], right[term.name]) for term in model.terms}
+    names, a, b = model.residual.names, left[RESIDUAL], right[RESIDUAL]
+    if len(names) == 1:
+        return sums | {names[0]: summed(a, b)}
+    return sums | dict(
+        zip(names, sum_by(a[:, :, None] * b[:, None], model.residual.classes, len(names)))
+    )
+
+
+def latent_dual(model: Model, solved: Solved) -> Effects:
+    """L' Z' α. Times L_G' it is the prediction of the standard draws."""
+    dual = {
+        term.name: term.structure.colour_transpose(solved.dual[term.name]) for term in model.terms
+    }
+    return dual | {RESIDUAL: solved.alpha / jnp.sqrt(model.weights)[:, None, None]}
+
+
+@partial(jax.jit, static_argnames="batch")
+def from_data(
+    model: Model, layout: Layout, variances: Variances, units: Theta, tol: Scalar, batch: int
+) -> tuple[Theta, Information, Int[Array, ""]]:
+    """α' V̇ α for each parameter, the average information, and the worst status of the solves."""
+    solved, progress = set_up(
+        model, variances, jnp.minimum(tol, 100 * default_tolerance(model))
+    ).solve(model.response())
+    latent = latent_dual(model, solved)
+    squares = layout.derivative(products(model, latent, latent))[:, 0] * units
+    spread = {term.name: term.structure.colour(latent[term.name]) for term in model.terms}
+    spread[RESIDUAL] = solved.alpha / model.weights[:, None, None]
+    equations, count = sample_equations(model, variances, tol), len(layout.entries)
+    batch = min(batch, count)
+
+    def columns(chosen: Index) -> tuple[Array, Array]:
+        rates = layout.matrices(
+            jnp.where(jnp.arange(count)[:, None] == chosen[None], units[:, None], 0)
+        )
+        effects = {
+            t.name: contract("abk,lb->lak", rates[t.name], spread[t.name][..., 0])
+            for t in model.terms
+        }
+        by_class = jnp.stack([rates[name] for name in model.residual.names])
+        by_record = by_class if len(by_class) == 1 else take(by_class, model.residual.classes)
+        variates = model.apply(zero_location(model, batch).beta, effects)
+        variates += (by_record * spread[RESIDUAL][:, None]).sum(axis=2)
+        # Brought to the size of a response, for which the tolerance is meant.
+        size = jnp.sqrt(
+            (variates * model.residual.weigh(equations.precision, variates)).mean(axis=(0, 1))
+        )
+        size = jnp.where(size > 0, size, 1)
+        own, progress = equations.solve(variates / size[None, None])
+        rows = layout.derivative(products(model, spread, own.dual | {RESIDUAL: own.alpha}))
+        return rows.T * units[None] * size[:, None], progress.status.max()
+
+    chosen = np.arange(count + -count % batch).reshape(-1, batch)
+    rows, status = lax.map(columns, chosen)
+    information = rows.reshape(-1, count)[:count]
+    return squares, (information + information.T) / 4, jnp.maximum(progress.status[0], status.max())
+
+
+@partial(jax.jit, static_argnames=("steps", "schedule", "formulation"))
+def sample_traces(
+    model: Model,
+    layout: Layout,
+    variances: Variances,
+    units: Theta,
+    key: PRNGKeyArray,
+    tol: Scalar,
+    first: Array,
+    stop: Array,
+    steps: int,
+    schedule: Schedule,
+    formulation: str,
+) -> Tally:
+    """The moments of each sample's estimate of tr(P V̇), per standardised parameter."""
+    equations = sample_equations(model, variances, tol)
+
+    def run(samples: Index, used: Bool[Array, " batch"]) -> Tally:
+        draws = only_used(standard_draws(model, key, samples, signs), used)
+        solved, progress = equations.solve(realise(model, equations.roots, draws)[2])
+        dual = latent_dual(model, solved)
+        traces = products(model, dual, dual)
+        if formulation != "gc1":
+            cross, own = products(model, draws, dual), products(model, draws, draws)
+            traces = {
+                name: _reformulated(
+                    formulation, equations.roots[name], traces[name], cross[name], own[name]
+                )
+                for name in traces
+            }
+        moments = Moments.of(layout.derivative(traces) * units[:, None], used)
+        return Tally({"traces": moments}, progress.status.max(), progress.iterations.max())
+
+    return accumulate(run, first, stop, steps, schedule)
+
+
+def _reformulated(formulation: str, root: Square, dual: Array, cross: Array, own: Array) -> Array:
+    """The trace by another formulation of the PEV of the standard draws z, pooled over levels.
+
+    The trace is L_G⁻ᵀ (q I − Σ PEV(z)) L_G⁻¹, and ẑ = L_G' · dual.
+    """
+    count = jnp.maximum(own[0, 0], 1)[None, None]  # signs, so z'z is the number of levels
+    predicted = contract("ca,cdk,db->abk", root, dual, root) / count
+    agreed = contract("ack,cb->abk", cross, root) / count
+    agreed, truth = (agreed + agreed.swapaxes(0, 1)) / 2, own / count
+
+    def reliability(sign: int) -> Array:
+        """Of (z_a + sign · z_b) / √2, and on the diagonal of z_a."""
+
+        def of(m: Array) -> Array:
+            diagonal = jnp.einsum("aak->ak", m)
+            return jnp.where(same, m, (diagonal[:, None] + diagonal[None]) / 2 + sign * m)
+
+        p, a, t = of(predicted), of(agreed), of(truth)
+        return asymptotic_estimate(formulation, Spread(p, t + p - 2 * a, a - p))
+
+    same = jnp.eye(len(root), dtype=bool)[:, :, None]
+    explained = jnp.where(same, reliability(1), (reliability(1) - reliability(-1)) / 2) * count
+    back = inverse_root(root)
+    return contract("ca,cdk,db->abk", back, explained, back)
+
+
+@jax.jit
+def combine(squares: Theta, information: Information, status: Array, tally: Tally) -> Evidence:
+    """From the data's part and the sampled traces."""
+    moments = tally.moments["traces"]
+    return Evidence(
+        score=(squares - moments.mean) / 2,
+        information=information,
+        noise=moments.covariance / (4 * moments.size),
+        loglik=jnp.full((), jnp.nan, squares.dtype),
+        status=jnp.maximum(status, tally.status),
+    )

@@ -1,0 +1,46 @@
+"""What the data say at given variances, exactly, with the restricted log-likelihood."""
+
+import numpy as np
+
+from jaxblup.arrays import HostVector, to_device, to_host
+from jaxblup.model.model import Model
+from jaxblup.reml.evidence import Evidence
+from jaxblup.reml.parameters import Parameters, Theta
+from jaxblup.solve.design import Route, host_matvec
+
+
+def exact_evidence(
+    route: Route, model: Model, parameters: Parameters, theta: Theta
+) -> tuple[Evidence, float]:
+    """The evidence, and the log-likelihood in float64 as lme4 reports it."""
+    design, layout, units = route.design, parameters.layout, to_host(parameters.units)
+    factorised = route.factorise(layout.matrices(to_host(theta) * units))
+    y = design.response(model)
+    # P removes the means anyway. Left in, they would cost digits.
+    y = y - design.means(y)
+    alpha = factorised.project(y[:, None])[:, 0]
+    spread = {
+        term.name: host_matvec(
+            term.structure, (design.Z[term.name].T @ alpha).reshape(term.size, -1)
+        )
+        for term in model.terms
+    }
+    for c, name in enumerate(model.residual.names):
+        spread[name] = (
+            alpha.reshape(design.observed.shape) * ((design.classes == c) / design.weights)[:, None]
+        )
+
+    def variate(m: int, a: int, b: int) -> HostVector:
+        """V̇ α."""
+        name = layout.names[m]
+        moved = np.zeros_like(spread[name])
+        moved[:, a], moved[:, b] = spread[name][:, b], spread[name][:, a]
+        return design.Z[name] @ moved.ravel() if name in design.Z else moved.ravel()
+
+    variates = np.column_stack([variate(*entry) for entry in layout.entries]) * units
+    information = variates.T @ factorised.project(variates)
+    freedom = design.observed.sum() - design.X.shape[1]
+    loglik = -0.5 * float(freedom * np.log(2 * np.pi) + factorised.logdet + y @ alpha)
+    score = (alpha @ variates - layout.derivative(factorised.traces()) * units) / 2
+    parts = (score, (information + information.T) / 4, np.zeros_like(information), loglik, 0)
+    return Evidence(*map(to_device, parts)), loglik

@@ -1,0 +1,72 @@
+"""An evaluation in a screenful."""
+
+import numpy as np
+import polars as pl
+
+from jaxblup.arrays import to_host
+from jaxblup.reml.parameters import Layout
+from jaxblup.reml.summary import Rows, text_table
+from jaxblup.results.evaluation import Evaluation
+from jaxblup.solve.cg import Status
+
+_EFFECTS_SHOWN = 4
+
+
+def given_variances(evaluation: Evaluation) -> Rows:
+    layout = Layout.of(evaluation.model)
+    values = layout.vector({name: to_host(m) for name, m in evaluation.variances.items()})
+    return [
+        ["", "(co)variance"],
+        *([layout.label(j), f"{value:.6g}"] for j, value in enumerate(values)),
+    ]
+
+
+def computation(evaluation: Evaluation) -> list[str]:
+    solution, errors = evaluation.solution, evaluation.errors
+    outcome = (
+        "converged"
+        if solution.converged
+        else f"NOT CONVERGED ({Status(int(solution.status)).advice})"
+    )
+    iterations, residual = int(solution.iterations), float(solution.residual)
+    lines = [f"BLUP: {outcome} after {iterations} iterations, residual {residual:.1e}"]
+    if errors is not None:
+        name, line = evaluation.model.term().name, f"PEV: {errors.method}"
+        if errors.samples is not None:
+            prior = np.maximum(to_host(errors.prior[name]), 1e-300)
+            typical = np.sqrt(np.mean((to_host(errors.standard_error[name]) / prior) ** 2))
+            line += (
+                f", {int(errors.samples)} samples; reliabilities are good to about ±{typical:.3f}"
+            )
+        lines.append(line + ("" if errors.converged else "; NOT CONVERGED"))
+    return lines
+
+
+def top_animals(table: pl.DataFrame, count: int) -> tuple[str, Rows]:
+    """What they are ranked by (the index, or else the first effect), and the rows."""
+    labels = [column.removeprefix("ebv_") for column in table.columns if column.startswith("ebv_")]
+    labels = sorted(labels, key=lambda label: label != "index")[:_EFFECTS_SHOWN]
+    wanted = [
+        "inbreeding",
+        *(f"{kind}_{label}" for label in labels for kind in ("ebv", "reliability")),
+    ]
+    columns = [column for column in wanted if column in table.columns]
+    best = table.top_k(count, by=f"ebv_{labels[0]}").sort(f"ebv_{labels[0]}", descending=True)
+    formats = [".5g" if column.startswith("ebv_") else ".3f" for column in columns]
+    rows = [
+        [row[0][:80], *map(format, row[1:], formats)] for row in best.select("id", *columns).rows()
+    ]
+    return labels[0], [["id", *columns], *rows]
+
+
+def as_text(evaluation: Evaluation) -> str:
+    model, fit = evaluation.model, evaluation.fit
+    parts = [repr(part) for part in (model.description.pedigree, model) if part is not None]
+    parts.append(
+        repr(fit) if fit else "Variances, as given\n" + text_table(given_variances(evaluation))
+    )
+    parts.append("\n".join(computation(evaluation)))
+    if "breeding_values" in evaluation.tables:
+        label, rows = top_animals(evaluation.tables["breeding_values"], 10)
+        parts.append(f"Highest for {label}\n{text_table(rows)}")
+    return "\n\n".join(parts)

@@ -1,0 +1,58 @@
+"""Choose an exact route, and say beforehand what it would cost."""
+
+import jax
+
+from jaxblup import limits
+from jaxblup.arrays import is_concrete
+from jaxblup.errors import InputError, LimitError
+from jaxblup.model.model import Model
+from jaxblup.solve.design import Design, Route
+
+_SAMPLE_INSTEAD = "Use sampling: --pev guided or nf2, and --reml ai."
+_CHEAP_EQUATIONS = 150_000
+_CHEAP_SECONDS = 5.0
+
+
+def exact_route(model: Model, memory: float | None = None) -> Route:
+    """The route for this model, or a `LimitError` before any large array is made."""
+    if not is_concrete(model):
+        raise InputError("The exact route runs on the host, so it cannot be jitted or mapped.")
+    limits.enforce(
+        "equations for the exact route", _equations(model), limits.EXACT_EQUATIONS, _SAMPLE_INSTEAD
+    )
+    budget = limits.memory_budget(memory)
+    arrays = jax.tree.leaves((model.fixed, model.terms, model.residual))
+    known, known_budget, route = model.description.cache.get("route", ((), 0.0, None))
+    if route is None or budget != known_budget or any(a is not b for a, b in zip(arrays, known)):
+        route = _plan(model, budget)
+        model.description.cache["route"] = (arrays, budget, route)
+    limits.enforce_memory("The exact route", route.memory, _SAMPLE_INSTEAD, budget)
+    return route
+
+
+def exact_is_cheap(model: Model, memory: float | None = None) -> bool:
+    """Whether one factor and its inverse are expected to take a few seconds at most."""
+    if not is_concrete(model) or _equations(model) > _CHEAP_EQUATIONS:
+        return False
+    try:
+        return exact_route(model, memory).seconds <= _CHEAP_SECONDS
+    except LimitError:
+        return False
+
+
+def _equations(model: Model) -> int:
+    fixed = model.fixed.absorbed_free.size + model.fixed.free.size
+    return fixed + sum(term.size * term.effects for term in model.terms)
+
+
+def _plan(model: Model, budget: float) -> Route:
+    from jaxblup.solve.dense_route import DenseRoute
+    from jaxblup.solve.sparse_route import SparseRoute
+
+    design = Design(model)
+    priors = {t.name: prior for t in model.terms if (prior := t.structure.sparse_precision())}
+    return (
+        SparseRoute(design, priors, budget)
+        if len(priors) == len(model.terms)
+        else DenseRoute(design)
+    )

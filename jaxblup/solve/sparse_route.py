@@ -1,0 +1,127 @@
+"""The exact route through the sparse equations, for structures with a sparse inverse.
+
+As on the matrix-free path the unknowns are v with u = L_G v, so G may be singular.
+"""
+
+import numpy as np
+import scipy.sparse as sp
+
+from jaxblup.arrays import HostBlocks, HostIndex, HostMatrix, HostVector
+from jaxblup.solve.design import Design, Factorised, HostVariances, Route, block_diagonal
+from jaxblup.solve.ldl import Factor, order_equations
+
+
+class SparseRoute(Route):
+    def __init__(
+        self, design: Design, priors: dict[str, tuple[sp.csr_array, float]], budget: float
+    ) -> None:
+        self.design, self.priors = design, priors
+        sizes = [design.X.shape[1], *(z.shape[1] for z in design.Z.values())]
+        self.offsets = dict(zip(design.Z, np.cumsum(sizes).tolist()))
+        full = {term.name: np.ones((term.effects,) * 2) for term in design.model.terms}
+        records, traits = design.observed.shape
+        by_record = sp.kron(sp.eye_array(records), np.ones((1, traits)), "csr")
+        touched = by_record @ abs(self.incidence(full, absolute=True))
+        pattern = touched.T @ touched + abs(self.prior(full)) + sp.eye_array(sum(sizes))
+        for term in design.model.terms:  # mates, whose entry in K⁻¹ may happen to cancel
+            parents = abs(design.deviations(term.name, mendelian=True))
+            family = self.columns(term.name, parents, np.ones((1, term.effects)), sum(sizes))
+            pattern += family.T @ family
+        self.ordering = order_equations(sp.csr_array(pattern), budget)
+        self.memory, self.seconds = self.ordering.memory, self.ordering.seconds
+
+    def incidence(self, roots: HostVariances, absolute: bool = False) -> sp.csr_array:
+        """[X, Z (I ⊗ L_G), …]."""
+        parts = [self.design.X]
+        for name, z in self.design.Z.items():
+            root = sp.kron(sp.eye_array(z.shape[1] // len(roots[name])), roots[name], "csr")
+            parts.append((abs(z) if absolute else z) @ root)
+        return sp.hstack(parts, format="csr")
+
+    def prior(self, blocks: HostVariances) -> sp.csr_array:
+        parts = [
+            sp.kron(inverse, blocks[name], "csr") for name, (inverse, _) in self.priors.items()
+        ]
+        return sp.block_diag([sp.csr_array((self.design.X.shape[1],) * 2), *parts], format="csr")
+
+    def columns(
+        self, term: str, rows: sp.sparray, combination: HostMatrix, size: int
+    ) -> sp.csr_array:
+        """rows ⊗ combination, at the term's place among all `size` equations."""
+        own = sp.kron(rows, combination, "csr")
+        return sp.csr_array(
+            (own.data, own.indices + self.offsets[term], own.indptr), (own.shape[0], size)
+        )
+
+    def factorise(self, variances: HostVariances) -> Factorised:
+        return _SparseFactorised(self, variances)
+
+
+def _root(matrix: HostMatrix) -> HostMatrix:
+    """L with L L' = matrix, found on the scale of correlations."""
+    scale = np.sqrt(np.diag(matrix))
+    safe = np.where(scale > 0, scale, 1)
+    values, vectors = np.linalg.eigh(matrix / np.outer(safe, safe))
+    return scale[:, None] * vectors * np.sqrt(np.maximum(values, 0))
+
+
+class _SparseFactorised(Factorised):
+    def __init__(self, route: SparseRoute, variances: HostVariances) -> None:
+        self.route, design = route, route.design
+        self.roots = {name: _root(variances[name]) for name in design.Z}
+        residual = design.residual_blocks(variances)
+        self.blocks = np.linalg.inv(residual) * design.observed[:, :, None]
+        self.precision, self.incidence = block_diagonal(self.blocks), route.incidence(self.roots)
+        prior = route.prior({name: np.eye(len(root)) for name, root in self.roots.items()})
+        self.factor = Factor(
+            route.ordering, self.incidence.T @ (self.precision @ self.incidence) + prior
+        )
+        priors = sum(len(self.roots[name]) * logdet for name, (_, logdet) in route.priors.items())
+        self.logdet = self.factor.logdet + priors + np.linalg.slogdet(residual)[1].sum()
+
+    def project(self, y: HostMatrix) -> HostMatrix:
+        solution = self.factor.solve(self.incidence.T @ (self.precision @ y))
+        return self.precision @ (y - self.incidence @ solution)
+
+    def traces(self) -> dict[str, HostMatrix]:
+        traces = {}
+        for name, (inverse, _) in self.route.priors.items():
+            # L' T L = q I − Σ K⁻¹ ∘ PEV(v). Against a variance held at zero T is not needed.
+            root, entries = self.roots[name], inverse.tocoo()
+            rows, columns = (self._equations(name, index) for index in (entries.row, entries.col))
+            size = len(root)
+            unexplained = [
+                [entries.data @ self.factor.inverse_at(i, j) for j in columns] for i in rows
+            ]
+            scale = np.linalg.norm(root, axis=1) + ~root.any(axis=1)
+            back = np.linalg.pinv(root / scale[:, None]) / scale
+            traces[name] = back.T @ (inverse.shape[0] * np.eye(size) - unexplained) @ back
+        traits = self.blocks.shape[1]
+        fitted = self._sandwich([self.incidence[t::traits] for t in range(traits)])
+        return traces | self.route.design.class_sums(
+            self.blocks - self.blocks @ fitted @ self.blocks
+        )
+
+    def error_blocks(self, term: str, mendelian: bool) -> HostBlocks:
+        rows = self.route.design.deviations(term, mendelian)
+        root, size = self.roots[term], self.incidence.shape[1]
+        effects = [self.route.columns(term, rows, unit[None], size) for unit in np.eye(len(root))]
+        return root @ self._sandwich(effects) @ root.T
+
+    def fixed_variances(self) -> HostVector:
+        columns = np.arange(self.route.design.X.shape[1])
+        return self.factor.inverse_at(columns, columns)
+
+    def _equations(self, term: str, levels: HostIndex) -> list[HostIndex]:
+        effects = len(self.roots[term])
+        return [
+            self.route.offsets[term] + levels.astype(np.int64) * effects + e for e in range(effects)
+        ]
+
+    def _sandwich(self, parts: list[sp.csr_array]) -> HostBlocks:
+        blocks = np.zeros((parts[0].shape[0], len(parts), len(parts)))
+        for part in parts:
+            part.eliminate_zeros()
+        for a, b in zip(*np.triu_indices(len(parts))):
+            blocks[:, a, b] = blocks[:, b, a] = self.factor.inverse_forms(parts[a], parts[b])
+        return blocks

@@ -1,0 +1,46 @@
+import os
+from pathlib import Path
+
+# The tests compile many small programs, and run each only briefly.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+
+import jax  # noqa: E402
+import pytest  # noqa: E402
+
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_numpy_rank_promotion", "raise")
+
+ROOT = Path(__file__).resolve().parents[1]
+
+
+@pytest.fixture(scope="session")
+def reference():
+    """Public data with published answers, which the project does not hold."""
+    folder = Path(os.environ.get("JAXBLUP_REFERENCE", ROOT.parent / "shared" / "reference"))
+    if not (folder / "cases.json").exists():
+        pytest.skip("the reference data are absent; JAXBLUP_REFERENCE names their folder")
+    return folder
+
+
+@pytest.fixture
+def command(capsys):
+    """Run the command line in this process: its status, output and errors."""
+    from jaxblup.cli import main
+
+    def run(*words):
+        try:
+            with jax.numpy_rank_promotion("raise"):
+                status = main([str(word) for word in words])
+        except SystemExit as stop:
+            status = stop.code
+        finally:
+            jax.config.update("jax_enable_x64", True)
+        return status, *capsys.readouterr()
+
+    return run
+
+
+@pytest.fixture(autouse=True, scope="module")
+def release_programs():
+    yield
+    jax.clear_caches()

@@ -1,0 +1,42 @@
+"""The published answers of other programs, through the command line."""
+
+import json
+
+import numpy as np
+import polars as pl
+import pytest
+
+
+@pytest.fixture
+def run(reference, command, tmp_path):
+    cases = {case["name"]: case for case in json.loads((reference / "cases.json").read_text())}
+
+    def fit(name, *more):
+        case = cases[name]
+        words = ["fit", reference / case["records"], "--model", case["model"], "--out", tmp_path]
+        for option in {"pedigree", "genotypes", "matrix"} & case.keys():
+            words += [f"--{option}", reference / case[option]]
+        words += ["--weights", case["weights"]] if "weights" in case else []
+        words += ["--groups", ",".join(case["groups"])] if "groups" in case else []
+        words += [] if case.get("inbreeding", True) else ["--no-inbreeding"]
+        if "given" in case:
+            (tmp_path / "given.json").write_text(json.dumps(case["given"]))
+            words += ["--variances", tmp_path / "given.json"]
+        status, _, errors = command(*words, *more)
+        assert status == 0, errors
+        values = pl.read_csv(tmp_path / "breeding_values.csv", schema_overrides={"id": pl.String})
+        return case["expect"], json.loads((tmp_path / "fit.json").read_text()), values
+
+    return fit
+
+
+def assert_variances(expect, fit, errors):
+    for term, published in expect["variances"].items():
+        scale = np.array(expect["standard_errors"][term])
+        assert (abs(np.array(fit["variances"][term]) - published) <= errors * scale).all(), term
+
+
+@pytest.mark.parametrize("name", ["pig_t1", "gryphon_mother"])
+def test_monte_carlo_reml(run, name):
+    expect, fit, _ = run(name, "--reml", "ai", "--reml-samples", 128, "--pev", "none")
+    assert_variances(expect, fit, 0.4)
