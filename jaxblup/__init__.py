@@ -9,7 +9,7 @@ __version__ = "0.1.0"
 
 # Names are imported on first use, so that `jaxblup --help` need not wait for JAX.
 _HOMES = {
-    "api": ["build_model", "read_pedigree"],
+    "api": ["build_model", "predict", "read_pedigree"],
     "errors": [
         "AliasingWarning",
         "ConvergenceWarning",
@@ -25,20 +25,32 @@ _HOMES = {
     "model.model": ["Model"],
     "model.simulate": ["Simulation", "simulate"],
     "pedigree.pedigree": ["Pedigree"],
+    "pev.contrasts": [
+        "Contrasts",
+        "animal_pev",
+        "connectedness",
+        "contrasts",
+        "selection_response",
+    ],
+    "pev.fixed": ["fixed_standard_errors"],
     "pev.errors": ["PredictionErrors"],
     "pev.estimate": ["pev"],
     "population": ["Population", "simulate_population"],
     "reml.driver": ["reml"],
     "reml.fit": ["Fit"],
+    "results.decomposition": ["decompose", "trends"],
     "results.tables": ["breeding_values", "fixed_effects", "random_effects"],
     "solve.blup": ["Solution", "blup"],
     "solve.cg": ["Status"],
 }
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names}
-__all__ = sorted(_HOME_OF)
+_MODULES = ["classical"]
+__all__ = sorted([*_HOME_OF, *_MODULES])
 
 
 def __getattr__(name: str) -> Any:
+    if name in _MODULES:
+        return importlib.import_module(f"jaxblup.{name}")
     if name not in _HOME_OF:
         raise AttributeError(f"module 'jaxblup' has no attribute '{name}'")
     globals()[name] = getattr(importlib.import_module(f"jaxblup.{_HOME_OF[name]}"), name)

@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from typing import Any
 
+import polars as pl
+
 from jaxblup.io.tables import read_table
 from jaxblup.model.build import assemble
 from jaxblup.model.formula import parse_formula
@@ -10,6 +12,8 @@ from jaxblup.model.model import Model
 from jaxblup.model.structures import Relatives
 from jaxblup.pedigree.compile import compile_pedigree
 from jaxblup.pedigree.pedigree import Pedigree
+from jaxblup.results.prediction import predict_table
+from jaxblup.solve.blup import Solution
 
 
 def read_pedigree(
@@ -63,6 +67,14 @@ def build_model(
         pedigree = read_pedigree(pedigree)
     table = read_table(records, "records", _words(missing))
     return assemble(parsed, table, Relatives(pedigree), weights, residual_by)
+
+
+def predict(model: Model, solution: Solution, records: Any) -> pl.DataFrame:
+    """X β̂ + Z û for new records, in a column for each trait.
+
+    A new level of a random term has the effect zero. A new level of a fixed term is an error.
+    """
+    return predict_table(model, solution, read_table(records, "new records"))
 
 
 def _words(given: Any) -> list[str]:

@@ -35,8 +35,8 @@ def simulate_population(
     `weight ~ factor(herd_year) + sex + animal(id)`.
 
     selection: sires are the young males with the best adjusted weights, not random ones.
-    assortment: from 0 to 1, how far the best sires are used in the same herds, which makes the
-        competition within herds unequal.
+    assortment: from 0 to 1, how far young and old sires are used in different herds. Under
+        selection that makes the competition within herds unequal.
     """
     at_least("animals", animals, 4 * at_least("years", years, 2))
     if not (additive >= 0 and residual > 0 and 0 <= assortment <= 1):
@@ -61,7 +61,7 @@ def simulate_population(
                     : max(len(calves) // at_least("progeny_per_sire", progeny_per_sire, 1), 2)
                 ]
             ]
-            parents[calves, 0] = _allocate(sires, value, herd[calves] / herds, assortment, rng)
+            parents[calves, 0] = _allocate(sires, year, herd[calves] / herds, assortment, rng)
             cows = np.flatnonzero(~male & (year < now) & (year >= now - _YEARS_AS_DAM))
             cows = cows[np.argsort(herd[cows], kind="stable")]
             first, last = (
@@ -98,12 +98,12 @@ def simulate_population(
 
 def _allocate(
     sires: HostIndex,
-    value: HostVector,
+    year: HostIndex,
     herd_rank: HostVector,
     assortment: float,
     rng: np.random.Generator,
 ) -> HostIndex:
-    """Equal numbers of calves a sire; the last herds get the best, by `assortment`."""
+    """Equal numbers of calves a sire; the last herds get the youngest, by `assortment`."""
     preference = assortment * herd_rank + (1 - assortment) * rng.random(len(herd_rank))
     rank = np.argsort(np.argsort(preference + 1e-9 * rng.random(len(herd_rank))))
-    return sires[np.argsort(value[sires])][rank * len(sires) // len(rank)]
+    return sires[np.argsort(year[sires] + rng.random(len(sires)))][rank * len(sires) // len(rank)]

@@ -50,12 +50,18 @@ def random_covariance(rng, size):
     return root @ root.T / (size + 2)
 
 
+def _unit_columns(x):
+    norms = np.linalg.norm(x, axis=0)
+    return x / np.where(norms > 0, norms, 1)
+
+
 @dataclass
 class Term:
     levels: list
     kinship: np.ndarray
     effects: list  # of (trait, records × levels)
     groups: np.ndarray | None = None  # Q, if they are fixed
+    free: np.ndarray | None = None  # which of them, for each effect, are not the base
 
 
 @dataclass
@@ -109,32 +115,44 @@ class Answer:
         for name, term in problem.terms.items():
             if term.groups is not None:
                 q = np.kron(np.eye(len(term.effects)), term.groups)
+                q = q if term.free is None else q[:, term.free]
                 self.group_columns[name] = np.hstack([np.zeros((len(q), self.x.shape[1])), q])
                 self.x = np.hstack([self.x, self.z[name] @ q])
-        norms = np.linalg.norm(self.x, axis=0)
-        self.x_scaled = self.x / np.where(norms > 0, norms, 1)
-        basis = scipy.linalg.orth(self.x_scaled, 1e-9) if self.x.size else self.x
-        self.v, self.inverse = v, np.linalg.inv(v)
+
+        self.spread = spread = np.sqrt(np.diag(v))[:, None]
+        trait_of = np.repeat(np.arange(traits), records)[seen]
+        basis = scipy.linalg.block_diag(
+            *(scipy.linalg.orth(_unit_columns(self.x[trait_of == t]), 1e-9) for t in range(traits))
+        )
+        self.v, self.inverse = v, np.linalg.inv(v / spread / spread.T) / spread / spread.T
         weighted = self.inverse @ basis
         self.p = self.inverse - weighted @ np.linalg.solve(basis.T @ weighted, weighted.T)
         # The restricted log-likelihood, up to a constant that depends on X alone.
         logdets = np.linalg.slogdet(v)[1] + np.linalg.slogdet(basis.T @ weighted)[1]
+
         self.loglik = -0.5 * (logdets + self.y @ self.p @ self.y)
 
-    def _maps(self, name):
+    def gls(self):
+        """The estimates of the fixed effects, as a matrix times y."""
+        information = self.x.T @ self.inverse @ self.x
+        scale = np.sqrt(np.diag(information) + (np.diag(information) == 0))
+        both = np.outer(scale, scale)
+        return np.linalg.pinv(information / both, 1e-11) / both @ self.x.T @ self.inverse
+
+    def predictor(self, name):
         """The prediction as a matrix times y."""
         predictor = self.prior[name] @ self.z[name].T @ self.p
         if name in self.group_columns:
-            gls = np.linalg.pinv(self.x.T @ self.inverse @ self.x, 1e-10) @ self.x.T @ self.inverse
+            gls = self.gls()
             predictor = predictor + self.group_columns[name] @ gls
         return predictor
 
     def effects(self, name):
-        return (self._maps(name) @ self.y).reshape(-1, len(self.problem.terms[name].levels)).T
+        return (self.predictor(name) @ self.y).reshape(-1, len(self.problem.terms[name].levels)).T
 
     def error_covariance(self, name):
         """(levels, effects, levels, effects)."""
-        predictor, levels = self._maps(name), len(self.problem.terms[name].levels)
+        predictor, levels = self.predictor(name), len(self.problem.terms[name].levels)
         cross = predictor @ self.z[name] @ self.prior[name]
         full = self.prior[name] - cross - cross.T + predictor @ self.v @ predictor.T
         return full.reshape(len(full) // levels, levels, -1, levels).transpose(1, 0, 3, 2)
@@ -150,7 +168,9 @@ def with_response(problem, rng):
     """Fill in a response drawn from the problem's own model, and put it in the records."""
     answer = Answer(problem)
     y = np.linalg.cholesky(answer.v) @ rng.normal(size=len(answer.y))
-    y += np.sqrt(np.diag(answer.v)).mean() * answer.x_scaled @ rng.normal(size=answer.x.shape[1])
+    y += answer.spread[:, 0] * (
+        _unit_columns(answer.x / answer.spread) @ rng.normal(size=answer.x.shape[1])
+    )
     problem.y.T[~np.isnan(problem.y.T)] = y
     problem.records |= {f"y{t}": column for t, column in enumerate(problem.y.T)}
     return problem

@@ -40,3 +40,33 @@ def assert_variances(expect, fit, errors):
 def test_monte_carlo_reml(run, name):
     expect, fit, _ = run(name, "--reml", "ai", "--reml-samples", 128, "--pev", "none")
     assert_variances(expect, fit, 0.4)
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "mrode_animal",
+        "mrode_sire",
+        "mrode_groups",
+        "mrode_repeatability",
+        "mrode_missing_records",
+        "mrode_unequal_design",
+        "mrode_sex_limited",
+        "mrode_maternal",
+        "mrode_test_day",
+        "gryphon_blup",
+        "masuda_blup",
+    ],
+)
+def test_breeding_values(run, reference, name):
+    expect, _, values = run(name)
+    published = pl.read_csv(
+        reference / expect["breeding_values"], schema_overrides={"id": pl.String}
+    )
+    ours = published.select("id").join(values, on="id", maintain_order="left")
+    for column in published.columns[1:]:
+        gap = (ours[column] - published[column]).to_numpy()
+        assert (
+            abs(gap - gap.mean() * expect.get("up_to_a_constant", False)).max()
+            <= expect["tolerance"]
+        )

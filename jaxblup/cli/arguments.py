@@ -13,6 +13,15 @@ def _names(text: str) -> list[str]:
     return [name.strip() for name in text.split(",")]
 
 
+def _weights(text: str) -> dict[str, float]:
+    try:
+        return {
+            label.strip(): float(w) for label, w in (pair.rsplit("=", 1) for pair in _names(text))
+        }
+    except ValueError:
+        raise ArgumentTypeError("write it as milk=0.5,fat=2") from None
+
+
 def _seed(text: str) -> int:
     if not (text.isascii() and text.isdigit() and int(text) < 2**31):
         raise ArgumentTypeError("a seed is a whole number from 0 to 2147483647")
@@ -121,6 +130,17 @@ def _fit(command: ArgumentParser) -> None:
         type=float,
         metavar="X",
         help="sample until every reliability is this precise",
+    )
+    add(
+        "--fixed-errors",
+        action="store_true",
+        help="standard errors of fixed effects, even if they must be sampled",
+    )
+    add("--index", type=_weights, metavar="L=W,...", help="add a weighted index of the effects")
+    add(
+        "--parts",
+        action="store_true",
+        help="split each value into parents, own records and progeny",
     )
     add = command.add_argument_group("computation").add_argument
     add("--seed", type=_seed, default=0, metavar="N")

@@ -4,7 +4,9 @@ from argparse import Namespace
 from pathlib import Path
 
 import jax
+import numpy as np
 import polars as pl
+from jaxtyping import PRNGKeyArray
 
 from jaxblup.api import build_model
 from jaxblup.cli.console import Console
@@ -13,19 +15,22 @@ from jaxblup.errors import InputError
 from jaxblup.io.fit_file import read_variances, write_fit
 from jaxblup.io.output import staged, write_csv
 from jaxblup.model.formula import parse_formula
+from jaxblup.model.index import index_weights
 from jaxblup.model.model import Model
 from jaxblup.model.variances import Variances, as_matrices
 from jaxblup.pev.errors import PredictionErrors
 from jaxblup.pev.estimate import pev
+from jaxblup.pev.fixed import fixed_standard_errors
 from jaxblup.reml.driver import Trail, reml
 from jaxblup.reml.fit import Fit
 from jaxblup.report.summary import as_text
+from jaxblup.results.decomposition import decompose, trends
 from jaxblup.results.evaluation import Evaluation
 from jaxblup.results.tables import breeding_values, fixed_effects, random_effects
 from jaxblup.solve.blup import Solution, blup, tolerance
 from jaxblup.solve.sampling import Tally
 
-_TABLES = ("breeding_values.csv", "effects.csv")
+_TABLES = ("breeding_values.csv", "effects.csv", "trends.csv")
 
 
 def run(arguments: Namespace, console: Console) -> int:
@@ -64,6 +69,8 @@ def _evaluate(arguments: Namespace, console: Console) -> Evaluation:
             missing=arguments.missing,
         )
     tol = tolerance(model, arguments.tol)
+    if arguments.index:
+        index_weights(model.term(), arguments.index)
     fit = None if arguments.variances else _reml(model, arguments, console)
     variances = (
         fit.variances if fit else as_matrices(model, _variances(model, arguments.variances) or {})
@@ -76,7 +83,7 @@ def _evaluate(arguments: Namespace, console: Console) -> Evaluation:
         else None
     )
     with console.step("write", "Tables"):
-        tables = _tables(model, solution, errors)
+        tables = _tables(model, variances, solution, errors, arguments)
     return Evaluation(
         model,
         fit,
@@ -88,6 +95,12 @@ def _evaluate(arguments: Namespace, console: Console) -> Evaluation:
         console.seconds,
         console.warnings,
     )
+
+
+def _key(arguments: Namespace, step: str) -> PRNGKeyArray:
+    """Each step has its own stream, so that one's options do not change another's result."""
+    words = np.array([("reml", "pev", "fixed").index(step), arguments.seed], np.uint32)
+    return jax.random.wrap_key_data(jax.device_put(words))
 
 
 def _variances(model: Model, path: Path | None) -> dict | None:
@@ -109,7 +122,7 @@ def _reml(model: Model, arguments: Namespace, console: Console) -> Fit:
 
         return reml(
             model,
-            key=jax.random.key(2 * arguments.seed),
+            key=_key(arguments, "reml"),
             method=arguments.reml,
             samples=arguments.reml_samples,
             start=_variances(model, arguments.start),
@@ -130,17 +143,39 @@ def _pev(
         return pev(
             model,
             variances,
-            key=jax.random.key(2 * arguments.seed + 1),
+            key=_key(arguments, "pev"),
             method=arguments.pev,
             samples=arguments.samples,
             precision=arguments.precision,
+            index=arguments.index,
             callback=watch,
         )
 
 
 def _tables(
-    model: Model, solution: Solution, errors: PredictionErrors | None
+    model: Model,
+    variances: Variances,
+    solution: Solution,
+    errors: PredictionErrors | None,
+    arguments: Namespace,
 ) -> dict[str, pl.DataFrame]:
-    tables = {"breeding_values": breeding_values(model, solution, errors)} if model.terms else {}
-    effects = [fixed_effects(model, solution), random_effects(model, solution, errors)]
+    tables = {}
+    if model.terms:
+        values = breeding_values(model, solution, errors, index=arguments.index)
+        if arguments.parts:
+            values = values.hstack(decompose(model, variances, solution).drop("id"))
+        tables["breeding_values"] = values
+        pedigree = model.description.terms[model.term().name].pedigree
+        if pedigree is not None and not np.isnan(pedigree.born).all():
+            tables["trends"] = trends(model, solution)
+    fixed_errors = None
+    if arguments.fixed_errors or (errors is not None and errors.method == "exact"):
+        method = "exact" if errors is not None and errors.method == "exact" else "auto"
+        fixed_errors = fixed_standard_errors(
+            model, variances, key=_key(arguments, "fixed"), method=method
+        )
+    effects = [
+        fixed_effects(model, solution, fixed_errors),
+        random_effects(model, solution, errors),
+    ]
     return tables | {"effects": pl.concat(effects, how="diagonal")}

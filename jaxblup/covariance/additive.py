@@ -47,8 +47,7 @@ class Additive(Covariance):
         return peel(self.relationship, information)
 
     def diagonal_basis(self, information: Blocks) -> Basis:
-        links, precision = self.relationship.links, 1 / self.relationship.mendelian_variance
-        diagonal = _credit_squared(links, precision, precision, lambda rows: rows)
+        diagonal = inverse_diagonal(self.relationship)
         return _Unpeeled(invert(plus_identity(information, diagonal)), self.relationship)
 
     def sparse_precision(self) -> tuple[sp.csr_array, float]:
@@ -105,6 +104,12 @@ def peel(relationship: Relationship, information: Blocks) -> Peeled:
 
     gain = gain_of(links.youngest_first(information, step), variance)
     return Peeled(gain * per_row(variance, gain), gain, relationship)
+
+
+def inverse_diagonal(relationship: Relationship) -> Vector:
+    """The diagonal of A⁻¹."""
+    precision = 1 / relationship.mendelian_variance
+    return _credit_squared(relationship.links, precision, precision, lambda rows: rows)
 
 
 def _credit_squared(links: Links, x: Blocks, amounts: Blocks, window: Window) -> Blocks:

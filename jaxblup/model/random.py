@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxblup.arrays import Columns, Index, Vector, add_at, take
+from jaxblup.arrays import Blocks, Columns, Index, Vector, add_at, sum_by, take
 from jaxblup.covariance.base import Covariance
 
 
@@ -70,3 +70,21 @@ class RandomTerm(eqx.Module):
         for part in self.incidences:
             total = add_at(total, part.index, part.spread(r, self.effects, False))
         return total
+
+    def information(self, weight: Blocks, other: "RandomTerm", column: str) -> Blocks:
+        """Z' W Z_other by this term's levels, from the two terms' incidences on one column."""
+
+        def gathered(term: RandomTerm, x: Blocks) -> Blocks:
+            parts = [
+                p.spread(x, term.effects, False) for p in term.incidences if p.column == column
+            ]
+            return sum(parts[1:], parts[0])
+
+        index = next(part.index for part in self.incidences if part.column == column)
+        return sum_by(gathered(self, gathered(other, weight).mT), index, self.size)
+
+    def own_information(self, weight: Blocks) -> Blocks:
+        """The diagonal blocks of Z' W Z."""
+        columns = dict.fromkeys(part.column for part in self.incidences)
+        parts = [self.information(weight, self, column) for column in columns]
+        return sum(parts[1:], parts[0])

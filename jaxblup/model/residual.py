@@ -52,6 +52,10 @@ class Residual(eqx.Module):
         """Each record's block; with one pattern, the single block, which broadcasts."""
         return blocks if len(blocks) == 1 else take(blocks, self.pattern)
 
+    def record_precision(self, precision: Blocks) -> Blocks:
+        """Each record's R⁻¹, with its weight."""
+        return self.for_records(precision) * self.weights[:, None, None]
+
     def weigh(self, precision: Blocks, e: Columns) -> Columns:
         """R⁻¹ e."""
         return multiply(self.for_records(precision), e) * self.weights[:, None, None]

@@ -47,15 +47,19 @@ def standard_draws(
     return jax.vmap(draw, out_axes=-1)(samples)
 
 
+def residual_draw(model: Model, roots: Variances, draws: Effects) -> Columns:
+    residual = model.residual
+    e = multiply(residual.for_records(residual.by_pattern(roots)), draws[RESIDUAL])
+    return e / jnp.sqrt(residual.weights)[:, None, None]
+
+
 def realise(model: Model, roots: Variances, draws: Effects) -> tuple[Effects, Columns, Columns]:
     """The effects u, the residuals e and y = Z u + e of standard draws."""
-    residual = model.residual
     effects = {
         term.name: multiply(roots[term.name], term.structure.colour(draws[term.name]))
         for term in model.terms
     }
-    e = multiply(residual.for_records(residual.by_pattern(roots)), draws[RESIDUAL])
-    e = e / jnp.sqrt(residual.weights)[:, None, None]
+    e = residual_draw(model, roots, draws)
     parts = (term.apply(effects[term.name], e.shape[1]) for term in model.terms)
     return effects, e, sum(parts, e)
 

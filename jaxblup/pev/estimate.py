@@ -142,18 +142,19 @@ def _automatic(
         return "guided" if _is_guided(moments) else "nf2"
     if is_concrete(variances) and exact_is_cheap(model, memory):
         return "exact"
-    return "guided" if not sampled_only and guided.is_better(model) else "nf2"
+    return "guided" if not sampled_only and guided.applies(model) else "nf2"
 
 
 def _is_guided(moments: Tally) -> bool:
-    return len(next(iter(moments.moments.values())).mean) == 1
+    return any(name.startswith(guided.SHARED) for name in moments.moments)
 
 
 def _check_moments(moments: Tally | None, method: str, views: dict[str, View], error: str) -> int:
     """How many samples the given moments hold."""
     if moments is None:
         return 0
-    if _is_guided(moments) != (method == "guided") or moments.moments.keys() != views.keys():
+    names = {name.removeprefix(guided.SHARED) for name in moments.moments}
+    if _is_guided(moments) != (method == "guided") or names != views.keys():
         raise InputError("These moments come from another kind of method, or other quantities.")
     if error != "asymptotic":
         raise InputError(

@@ -82,8 +82,7 @@ class Run:
     ) -> dict[str, Estimate]:
         if self.method == "guided":
             return {
-                n: guided.estimate(m, self._guesses[n], self.priors[n])
-                for n, m in tally.moments.items()
+                n: guided.estimate(tally, n, self._guesses[n], self.priors[n]) for n in self.views
             }
         return {
             name: sampled.estimate(

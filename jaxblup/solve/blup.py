@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxblup.arrays import Scalar, is_concrete, take
 from jaxblup.errors import ConvergenceWarning, InputError, at_least, choose, warn
@@ -60,7 +60,7 @@ def tolerance(model: Model, tol: float | None) -> float:
     return default_tolerance(model) if tol is None else tol
 
 
-def report_status(status: Int[Array, "..."], who: str) -> None:
+def report_status(status: Int[ArrayLike, "..."], who: str) -> None:
     if is_concrete(status) and (worst := Status(np.max(np.asarray(status), initial=0))):
         warn(f"{who} did not converge: {worst.advice}.", ConvergenceWarning)
 

@@ -179,7 +179,7 @@ def set_up(
     model, variances = jax.lax.stop_gradient((model, variances))
     roots, residual = roots_of(variances), model.residual
     precision = residual.precision(variances)
-    weight = residual.for_records(precision) * residual.weights[:, None, None]
+    weight = residual.record_precision(precision)
     absorbed_inverse = invert_within(model.fixed.absorbed_sums(weight), model.fixed.absorbed_free)
     random = {term.name: variances[term.name] for term in model.terms}
     positive = jnp.where(residual.seen, jnp.diagonal(precision, axis1=1, axis2=2) > 0, True).all()

@@ -19,7 +19,6 @@ from jaxblup.arrays import (
 from jaxblup.covariance.base import Basis
 from jaxblup.model.fixed import Fixed
 from jaxblup.model.model import Effects, Model
-from jaxblup.model.random import Incidence, RandomTerm
 from jaxblup.model.variances import Variances
 
 
@@ -79,28 +78,14 @@ class Preconditioner(eqx.Module):
 def build_preconditioner(
     model: Model, roots: Variances, precision: Blocks, absorbed_inverse: Blocks, peeled: bool
 ) -> Preconditioner:
-    residual = model.residual
-    weight = residual.for_records(precision) * residual.weights[:, None, None]
+    weight = model.residual.record_precision(precision)
     # A record says less about its animal by what it spends on its own contemporary group.
     left = weight - multiply(weight, multiply(take(absorbed_inverse, model.fixed.absorbed), weight))
 
-    def standardised(term: RandomTerm, parts: list[Incidence], x: Blocks) -> Blocks:
-        spread = [part.spread(x, term.effects, False) for part in parts]
-        return multiply(roots[term.name].T, sum(spread[1:], spread[0]))
+    def standardised(blocks: Blocks, rows: str, columns: str) -> Blocks:
+        return multiply(roots[rows].T, multiply(roots[columns].T, blocks.mT).mT)
 
-    def information(term: RandomTerm, other: RandomTerm, column: str) -> Blocks:
-        """L' Z' R⁻¹ Z L between two terms, from their incidences on one column, by level."""
-        own, others = ([p for p in t.incidences if p.column == column] for t in (term, other))
-        blocks = standardised(term, own, standardised(other, others, left).mT)
-        return sum_by(blocks, own[0].index, term.size)
-
-    def own_information(term: RandomTerm) -> Blocks:
-        parts = [
-            information(term, term, c) for c in dict.fromkeys(p.column for p in term.incidences)
-        ]
-        return sum(parts[1:], parts[0])
-
-    blocks = {term.name: own_information(term) for term in model.terms}
+    blocks = {t.name: standardised(t.own_information(left), t.name, t.name) for t in model.terms}
     bases: dict[str, Basis] = {}
     attachments: dict[str, Attachment] = {}
     for term in sorted(model.terms, key=lambda term: term.host is None):
@@ -111,7 +96,8 @@ def build_preconditioner(
         # Two terms on one host would each claim the same information; the first takes it.
         taken = term.host in [link.host for link in attachments.values()]
         if peeled and term.host is not None and term.owner is not None and not taken:
-            cross = information(term, model.term(term.host), term.incidences[0].column)
+            cross = term.information(left, model.term(term.host), term.incidences[0].column)
+            cross = standardised(cross, term.name, term.host)
             coupling = multiply(bases[term.name].inverse_pivot, cross)
             blocks[term.host] = add_at(blocks[term.host], term.owner, -multiply(cross.mT, coupling))
             attachments[term.name] = Attachment(coupling, term.owner, term.host)

@@ -1,0 +1,143 @@
+"""Older routes to a breeding value, by dense algebra, for teaching and checking at small size.
+
+Chesnais (1977) sets them side by side. The first three give the mixed-model solution. Each
+returns the effects by term, as `Solution.effects` does.
+"""
+
+import numpy as np
+import polars as pl
+import scipy.linalg
+from jaxtyping import ArrayLike, Float
+
+from jaxblup import limits
+from jaxblup.arrays import HostMatrix, HostVector, to_device, to_host
+from jaxblup.errors import InputError
+from jaxblup.model.model import Model
+from jaxblup.model.variances import GivenVariances, as_matrices
+from jaxblup.solve.design import Design, block_diagonal, host_matvec
+
+__all__ = [
+    "contemporary_comparison",
+    "gls",
+    "posterior_mean",
+    "regressed_least_squares",
+    "selection_index",
+]
+_Effects = dict[str, HostMatrix]
+
+
+class _Dense:
+    """y, X, Z, G and R, over the observations and all random effects."""
+
+    def __init__(self, model: Model, variances: GivenVariances) -> None:
+        size = max(model.y.size, sum(term.size * term.effects for term in model.terms))
+        limits.enforce(
+            "effects or observations for a classical method", size, limits.CLASSICAL, "Use blup."
+        )
+        matrices = {name: to_host(m) for name, m in as_matrices(model, variances).items()}
+        self.model, self.design = model, Design(model)
+        seen = self.design.observed.ravel()
+        self.y, self.X = self.design.response(model)[seen], self.design.X.toarray()[seen]
+        self.Z = np.hstack([z.toarray()[seen] for z in self.design.Z.values()])
+        self.R = block_diagonal(self.design.residual_blocks(matrices)).toarray()[np.ix_(seen, seen)]
+        priors = [
+            np.kron(host_matvec(t.structure, np.eye(t.size)), matrices[t.name]) for t in model.terms
+        ]
+        self.G = scipy.linalg.block_diag(*priors)
+        self.V = self.Z @ self.G @ self.Z.T + self.R
+
+    def fixed(self, y: HostMatrix, covariance: HostMatrix) -> HostMatrix:
+        """(X' Σ⁻¹ X)⁻¹ X' Σ⁻¹ y."""
+        weighted = np.linalg.solve(covariance, self.X)
+        return np.linalg.solve(weighted.T @ self.X, weighted.T @ y)
+
+    def by_term(self, u: HostVector, beta: HostVector | None = None) -> _Effects:
+        """Split u, and add the fixed genetic groups that are in β."""
+        terms, free = self.model.terms, self.design.free
+        parts = np.split(u, np.cumsum([term.size * term.effects for term in terms]))
+        effects = {term.name: part.reshape(term.size, -1) for term, part in zip(terms, parts)}
+        for groups in self.model.fixed.groups if beta is not None else ():
+            placed = np.zeros(free.shape)
+            placed[free] = beta
+            shared = placed[len(self.model.fixed.absorbed_free) :, :, None]
+            effects[groups.term] += to_host(groups.apply(to_device(shared)))[..., 0]
+        return effects
+
+
+def gls(model: Model, variances: GivenVariances) -> _Effects:
+    """û = G Z' V⁻¹ (y − X β̂), with β̂ by generalised least squares."""
+    d = _Dense(model, variances)
+    beta = d.fixed(d.y, d.V)
+    return d.by_term(d.G @ d.Z.T @ np.linalg.solve(d.V, d.y - d.X @ beta), beta)
+
+
+def regressed_least_squares(model: Model, variances: GivenVariances) -> _Effects:
+    """Estimate u as if it were fixed, then regress the true values on those estimates."""
+    d = _Dense(model, variances)
+    adjusted = np.linalg.solve(d.R, d.Z - d.X @ d.fixed(d.Z, d.R))
+    scale = np.sqrt(np.diag(d.G))
+    information, directions = np.linalg.eigh(d.Z.T @ adjusted * np.outer(scale, scale))
+    estimable = information > 1e-11 * information.max()
+    information, directions = information[estimable], directions[:, estimable]
+    # Least squares estimates the contrasts k' u, independently and with variances 1 / information.
+    estimates = directions.T @ (scale * (adjusted.T @ d.y)) / information
+    k = directions / np.where(scale > 0, scale, np.inf)[:, None]
+    u = d.G @ k @ np.linalg.solve(k.T @ d.G @ k + np.diag(1 / information), estimates)
+    return d.by_term(u, d.fixed(d.y - d.Z @ u, d.R))
+
+
+def posterior_mean(model: Model, variances: GivenVariances) -> _Effects:
+    """E[u | y], for normal u and e and a flat prior on β."""
+    d = _Dense(model, variances)
+    scale = np.sqrt(np.diag(d.G)) + (np.diag(d.G) == 0)
+    values, vectors = np.linalg.eigh(d.G / np.outer(scale, scale))
+    root, fixed = scale[:, None] * vectors * np.sqrt(np.maximum(values, 0)), d.X.shape[1]
+    design = np.hstack([d.X, d.Z @ root])  # u = root · z, with z standard normal
+    weighted = np.linalg.solve(d.R, design)
+    prior_precision = np.diag(np.arange(design.shape[1]) >= fixed)
+    mean = np.linalg.solve(design.T @ weighted + prior_precision, weighted.T @ d.y)
+    return d.by_term(root @ mean[fixed:], mean[:fixed])
+
+
+def selection_index(
+    model: Model, variances: GivenVariances, means: Float[ArrayLike, "..."]
+) -> _Effects:
+    """G Z' V⁻¹ (y − means), for known means: one for all, one a trait, or (records, traits)."""
+    d = _Dense(model, variances)
+    try:
+        known = np.broadcast_to(to_host(means), model.y.shape)[d.design.observed]
+    except ValueError:
+        raise InputError(
+            f"The means must broadcast to (records, traits), {model.y.shape}."
+        ) from None
+    return d.by_term(d.G @ d.Z.T @ np.linalg.solve(d.V, d.y - known))
+
+
+def contemporary_comparison(
+    y: ArrayLike, sire: ArrayLike, group: ArrayLike, heritability: float
+) -> pl.DataFrame:
+    """Each sire's daughters against the other sires' in the same groups.
+
+    A group with n daughters and m contemporaries has the weight n m / (n + m). The weighted mean
+    difference is regressed by W / (W + (4 − h²) / h²), with W the summed weights. The columns are
+    sire, effective_daughters (W), difference and transmitting_ability.
+    """
+    records = pl.DataFrame({"y": to_host(y), "sire": sire, "group": group}, nan_to_null=True)
+    if not 0 < heritability <= 1 or records.null_count().sum_horizontal().item():
+        raise InputError(
+            "The comparison needs complete records and a heritability between 0 and 1."
+        )
+    cells = records.group_by("sire", "group").agg(n=pl.len(), total=pl.sum("y"))
+    n, total = pl.col("n").cast(pl.Float64), pl.col("total")
+    m, others = n.sum().over("group") - n, total.sum().over("group") - total
+    cells = cells.with_columns(weight=n * m / (n + m), weighted=(m * total - n * others) / (n + m))
+    weight, weighted = pl.sum("weight"), pl.sum("weighted")
+    return (
+        cells.group_by("sire")
+        .agg(
+            effective_daughters=weight,
+            difference=pl.when(weight > 0).then(weighted / weight),
+            transmitting_ability=weighted / (weight + (4 - heritability) / heritability),
+        )
+        .sort("sire")
+    )

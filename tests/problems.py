@@ -1,0 +1,157 @@
+"""Random combinations of every kind of term, with their dense design written out by hand."""
+
+import warnings
+
+import numpy as np
+from dense import (
+    Problem,
+    Term,
+    indicators,
+    names,
+    pedigree_table,
+    random_covariance,
+    random_parents,
+    tabular,
+    with_response,
+)
+
+import jaxblup as jb
+
+GENETIC = ("direct", "maternal", "regression", "sire", "sire_mgs")
+
+
+def random_problem(
+    seed, *, traits=None, genetic=None, heritability=None, groups=None, records=90, scales=None
+):
+    """What is not given is drawn. `groups` is False, "fixed" or "random"."""
+    rng, animals = np.random.default_rng(seed), 30
+    traits = traits or int(rng.integers(1, 4))
+    genetic = genetic or GENETIC[seed % len(GENETIC)]
+    heritability = heritability or [1e-4, 0.3, 0.99][seed % 3]
+    groups = [False, False, "fixed", "random"][seed % 4] if groups is None else groups
+    parents = random_parents(rng, animals)
+    animal = rng.integers(4, animals, records)
+    sire, dam = parents[animal].T
+    mgs = np.where(dam >= 0, parents[dam, 0], -1)
+    herd, pen, litter = (rng.integers(0, count, records) for count in (4, 3, 9))
+    age, day = rng.normal(size=records), rng.uniform(5, 305, records)
+    data = {"id": names(animal), "sire": names(sire), "dam": names(dam), "mgs": names(mgs)}
+    data |= {"herd": herd, "pen": pen, "litter": litter, "age": age, "day": day}
+
+    def of(codes):
+        return indicators(codes, animals)
+
+    t = 2 * (day - day.min()) / (day.max() - day.min()) - 1
+    genetic_terms = {
+        "direct": ("animal(id)", [of(animal)]),
+        "maternal": ("animal(id, dam)", [of(animal), of(dam)]),
+        "regression": (
+            "animal(legendre(day, 1) | id)",
+            [of(animal) * 0.5**0.5, of(animal) * 1.5**0.5 * t[:, None]],
+        ),
+        "sire": ("animal(sire)", [of(sire)]),
+        "sire_mgs": ("sire_mgs(sire, mgs)", [of(sire) + of(mgs) / 2]),
+    }
+    main, used, diagonal = (
+        "sire" if genetic == "sire_mgs" else "animal",
+        np.unique(animal),
+        rng.random() < 0.5,
+    )
+    option = ', cov="diagonal"' * diagonal
+    random = {
+        main: genetic_terms[genetic],
+        "pe": ("pe(id)", [of(animal)[:, used]]),
+        "litter": (
+            f"iid(1 + age | litter{option})",
+            [indicators(litter), indicators(litter) * age[:, None]],
+        ),
+    }
+    pedigree, options = pedigree_table(parents, rng), {}
+    terms = {
+        main: Term(names(range(animals)), tabular(parents), []),
+        "pe": Term(names(used), np.eye(len(used)), []),
+        "litter": Term([str(x) for x in np.unique(litter)], np.eye(len(np.unique(litter))), []),
+    }
+    if groups:
+        pedigree, options = _with_groups(terms[main], parents, groups, rng)
+
+    fixed_terms = {
+        "factor(herd)": indicators(herd),
+        "factor(pen)": indicators(pen),
+        "age": age[:, None],
+    }
+    equations, fixed = [], []
+    for trait in range(traits):
+        own = [name for name in fixed_terms if rng.random() < 0.6]
+        fixed.append(np.hstack([np.ones((records, 1)), *(fixed_terms[name] for name in own)]))
+        for name, (text, designs) in random.items():
+            if name == main or rng.random() < 0.45:
+                own.append(text)
+                terms[name].effects += [(trait, design) for design in designs]
+        equations.append(f"y{trait} ~ {' + '.join(own)}")
+    terms = {name: term for name, term in terms.items() if term.effects}
+
+    y = np.where(rng.random((records, traits)) < 0.3, np.nan, 0)
+    y[np.arange(records), rng.integers(0, traits, records)] = 0
+    if traits > 2:  # two traits that are never seen together
+        y[~np.isnan(y[:, 0]), 1] = np.nan
+    scale = 1e6 ** (rng.random(traits) < 0.3) if scales is None else np.array(scales, float)
+    variances = {}
+    for name, term in terms.items():
+        own = scale[[trait for trait, _ in term.effects]]
+        matrix = random_covariance(rng, len(own)) * np.outer(own, own)
+        matrix *= heritability if name == main else 1 - heritability
+        variances[name] = np.diag(np.diag(matrix)) if name == "litter" and diagonal else matrix
+    problem = Problem("; ".join(equations), data, y, fixed, terms, variances)
+    problem.options = {"pedigree": _read(pedigree, options)}
+    classes = ["residual"]
+    if rng.random() < 0.4:
+        data["parity"] = problem.classes = rng.choice(["first", "later"], records)
+        problem.options["residual_by"], classes = "parity", ["residual:first", "residual:later"]
+    if rng.random() < 0.5:
+        data["weight"] = problem.weights = rng.uniform(0.3, 3, records)
+        problem.options["weights"] = "weight"
+    for name in classes:
+        variances[name] = (
+            (1 - heritability) * random_covariance(rng, traits) * np.outer(scale, scale)
+        )
+    problem.main = main
+    return with_response(problem, rng)
+
+
+def _with_groups(term, parents, kind, rng):
+    labels, animals = ["G0", "G1", "G2"], len(parents)
+    group = rng.integers(0, 3, parents.shape)
+    group[:3, 0] = range(3)
+    q = np.zeros((animals, 3))
+    for i in range(animals):
+        q[i] = sum(q[p] if p >= 0 else np.eye(3)[g] for p, g in zip(parents[i], group[i])) / 2
+    sides = [
+        [f"a{p}" if p >= 0 else labels[g] for p, g in zip(*side)]
+        for side in zip(parents.T, group.T)
+    ]
+    if kind == "fixed":
+        term.groups = q
+    else:
+        term.kinship = term.kinship + 0.7 * q @ q.T
+    options = {"groups": labels, "group_variance": 0.7 if kind == "random" else None}
+    return {"id": names(range(animals)), "sire": sides[0], "dam": sides[1]}, options
+
+
+def _read(pedigree, options):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", jb.PedigreeWarning)
+        return jb.read_pedigree(pedigree, **options)
+
+
+def on_our_base(problem, model):
+    """Drop from the dense problem the groups that the library sets to zero.
+
+    Breeding values with fixed groups are defined only once a base is chosen.
+    """
+    for groups in model.fixed.groups:
+        free = np.asarray(model.fixed.free)
+        problem.terms[groups.term].free = np.concatenate(
+            [free[groups.rows(p), t] for p, t in groups.cells]
+        )
+    return problem
