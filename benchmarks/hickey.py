@@ -134,7 +134,7 @@ def main(animals=50_400):
         }
     plot(exact, by_samples, ROOT / "docs/figures/hickey.png")
     counts = ", ".join(f"{((lo <= exact) & (exact < hi)).sum():,}" for lo, hi in LEVELS.values())
-    note = f"Exact PEV of the {len(exact):,} animals takes {seconds:.1f} s. The three levels hold {counts}."
+    note = f"Exact PEV of {len(exact):,} animals takes {seconds:.1f} s. The levels hold {counts}."
     return "\n\n".join(
         [
             note,

@@ -1,10 +1,12 @@
 """The entry points that take paths and data frames."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import polars as pl
 
+from jaxblup.covariance.base import Covariance
+from jaxblup.errors import InputError
 from jaxblup.io.tables import read_table
 from jaxblup.model.build import assemble
 from jaxblup.model.formula import parse_formula
@@ -51,6 +53,7 @@ def build_model(
     records: Any,
     *,
     pedigree: Any = None,
+    structures: Mapping[str, tuple[Sequence[Any], Covariance]] | None = None,
     weights: str | None = None,
     residual_by: str | None = None,
     missing: Any = (),
@@ -58,6 +61,7 @@ def build_model(
     """Compile a formula and records (a path, a data frame or a dict of arrays) to a `Model`.
 
     pedigree: a `Pedigree`, or anything that `read_pedigree` takes.
+    structures: for related() terms, by name: the labels of the levels, and a `Covariance`.
     weights: a column; a record's residual variance is divided by its weight.
     residual_by: a column; each of its classes gets its own residual variance.
     missing: one or more codes for a missing value, beyond empty cells and NA.
@@ -65,8 +69,9 @@ def build_model(
     parsed = parse_formula(formula)
     if pedigree is not None and not isinstance(pedigree, Pedigree):
         pedigree = read_pedigree(pedigree)
+    own = {name: _labelled(name, *pair) for name, pair in (structures or {}).items()}
     table = read_table(records, "records", _words(missing))
-    return assemble(parsed, table, Relatives(pedigree), weights, residual_by)
+    return assemble(parsed, table, Relatives(pedigree, own), weights, residual_by)
 
 
 def predict(model: Model, solution: Solution, records: Any) -> pl.DataFrame:
@@ -75,6 +80,15 @@ def predict(model: Model, solution: Solution, records: Any) -> pl.DataFrame:
     A new level of a random term has the effect zero. A new level of a fixed term is an error.
     """
     return predict_table(model, solution, read_table(records, "new records"))
+
+
+def _labelled(
+    name: str, levels: Sequence[Any], structure: Covariance
+) -> tuple[pl.Series, Covariance]:
+    labels = read_table({"level": levels}, f"levels of '{name}'").ids("level")
+    if labels.drop_nulls().n_unique() != structure.size or len(labels) != structure.size:
+        raise InputError(f"The structure '{name}' needs {structure.size:,} distinct labels.")
+    return labels, structure
 
 
 def _words(given: Any) -> list[str]:

@@ -17,3 +17,27 @@ def test_contemporary_comparison_is_biased_and_blup_is_not(tmp_path):
     slopes = run("contemporary_comparison", tmp_path, animals=20_000, replicates=2)
     for cause in ("born", "rivals"):
         assert slopes["comparison", cause] < -2 * abs(slopes["blup", cause])
+
+
+def test_gc1_is_the_quietest_trace(tmp_path):
+    results = run(
+        "reml_experiment",
+        tmp_path,
+        animals=400,
+        replicates=30,
+        samples=(2,),
+        formulations=("gc1", "gc2"),
+    )
+    assert abs(results["gc1"].mean() - 1) < 0.25
+    assert results["gc1"].std() < results["gc2"].std()
+
+
+def test_cut_down_data_are_biased_after_selection(tmp_path):
+    full, cut = run("selection_bias", tmp_path, replicates=3)
+    assert abs(full - 2) < 0.15 and cut < full - 0.2
+
+
+def test_the_network_learns_the_curve_and_the_variances(tmp_path):
+    variances, error = run("network", tmp_path, animals=2000, steps=250)
+    assert error < 0.15
+    assert abs(variances["animal"] - 1) < 0.6 and abs(variances["residual"] - 3) < 0.6

@@ -45,8 +45,8 @@ def test_the_three_sampling_variances_agree(one, method):
     base = pev(one, method=method, samples=400)
     for error in ("jackknife", "replicates"):
         other = pev(one, method=method, samples=400, error=error, replicates=20)
-        assert np.mean(other.standard_error["animal"]) == pytest.approx(
-            np.mean(base.standard_error["animal"]), rel=0.15
+        np.testing.assert_allclose(
+            other.standard_error["animal"].mean(), base.standard_error["animal"].mean(), rtol=0.15
         )
         assert np.std(other.pev["animal"] - base.pev["animal"]) < 0.6 * np.mean(
             base.standard_error["animal"]
@@ -94,7 +94,7 @@ def test_guided_beats_nf2_and_covers_its_error(one):
 def test_blocks_index_and_groups_of_several_effects(several, method):
     problem, model = several
     answer, weights = Answer(problem), np.array([1.0, 0.5, -2e-3, 0])
-    errors = pev(several, method=method, samples=4000, batch=100, blocks=True, index=weights)
+    errors = pev(several, method=method, samples=20_000, batch=200, blocks=True, index=weights)
     tolerance = 1e-6 if method == "exact" else 0.06
     for name in problem.terms:
         expected = answer.blocks(name)

@@ -70,3 +70,23 @@ def test_breeding_values(run, reference, name):
             abs(gap - gap.mean() * expect.get("up_to_a_constant", False)).max()
             <= expect["tolerance"]
         )
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "pig_t3",
+        "milk_repeatability",
+        "gryphon_variance_at_zero",
+        "gryphon_two_traits",
+        "masuda_weighted",
+        "sleepstudy",
+        "lamb_sires",
+    ],
+)
+def test_exact_reml(run, name):
+    expect, fit, _ = run(name, "--reml", "exact", "--pev", "none")
+    assert_variances(expect, fit, 0.02)
+    assert fit["loglik"] == pytest.approx(expect["loglik"], abs=0.01)
+    for term, errors in expect["standard_errors"].items():
+        np.testing.assert_allclose(fit["standard_errors"][term], errors, rtol=0.03)

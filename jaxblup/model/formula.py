@@ -16,6 +16,7 @@ _RANDOM: dict[str, tuple[str | None, dict[str, Any]]] = {
     "sire_mgs": ("sire", {}),
     "iid": (None, {}),
     "pe": ("pe", {}),
+    "related": ("related", {}),
 }
 
 

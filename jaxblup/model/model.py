@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Shaped
 
 from jaxblup.arrays import Columns, Vector, is_concrete
+from jaxblup.covariance.base import Covariance
 from jaxblup.errors import InputError, choose
 from jaxblup.model.description import Description
 from jaxblup.model.fixed import Fixed
@@ -106,6 +107,19 @@ class Model(eqx.Module):
         terms = tuple(map(renewed, self.terms))
         return replace(
             self, fixed=replace(self.fixed, terms=fixed), terms=terms, covariates=covariates
+        )
+
+    def with_structure(self, term: str, structure: Covariance) -> "Model":
+        """The model with another covariance structure over the same levels, as when the
+        structure has parameters to differentiate by."""
+        old = self.term(term)
+        if structure.size != old.size or type(structure) is not type(old.structure):
+            raise InputError(
+                f"'{term}' needs a structure of the same class and {old.size:,} levels."
+            )
+        return replace(
+            self,
+            terms=tuple(replace(t, structure=structure) if t is old else t for t in self.terms),
         )
 
     def response(self) -> Columns:

@@ -45,6 +45,12 @@ def complete_pedigree(pedigree: Pedigree, columns: Sequence[pl.Series], source: 
     return pedigree.with_founders(absent)
 
 
+def _require(ids: Mapping[str, pl.Series], levels: pl.Series, table: Table, reason: str) -> None:
+    for column, labels in ids.items():
+        absent = (positions(labels, levels) < 0) & labels.is_not_null().to_numpy()
+        table.refuse(column, absent, f"{reason}, whose ids are like {listing(levels[:3])}")
+
+
 def structure_for(
     spec: RandomSpec, ids: Mapping[str, pl.Series], table: Table, relatives: Relatives
 ) -> tuple[pl.Series, Covariance, Pedigree | None]:
@@ -58,5 +64,13 @@ def structure_for(
         if levels.n_unique() < len(levels):
             raise InputError("A random genetic group has the name of an animal; rename it.")
         return levels, Additive(pedigree.relationship_with_groups()), pedigree
+    if spec.function == "related":
+        if spec.name not in relatives.structures:
+            raise InputError(
+                f"'{spec.name}' needs a relationship matrix (--matrix), or an entry in structures."
+            )
+        levels, structure = relatives.structures[spec.name]
+        _require(ids, levels, table, f"is not among the levels of '{spec.name}'")
+        return levels, structure, None
     levels = sorted_levels(pl.concat(ids.values()))
     return levels, Identity(len(levels)), None

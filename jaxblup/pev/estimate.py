@@ -110,7 +110,14 @@ def pev(
         status = jnp.maximum(status, worst)
     report_status(status, "A solve for the PEV")
     return _gather(
-        method, variances, views, estimates, priors_of(model, variances, views), tally, status
+        method,
+        variances,
+        views,
+        estimates,
+        priors_of(model, variances, views),
+        tally,
+        status,
+        blocks,
     )
 
 
@@ -120,7 +127,7 @@ def _views(
     main = model.term()
     views = {f"pev:{term.name}": View(None, term.name) for term in model.terms}
     for term in model.terms:
-        if blocks:
+        if blocks and term.effects > 1:
             views[f"pairs:{term.name}"] = View(pairs(variances[term.name]), term.name)
         if mendelian and term.structure.pedigree():
             views[f"mendelian:{term.name}"] = View(None, term.name, mendelian=True)
@@ -217,6 +224,7 @@ def _gather(
     priors: dict[str, Targets],
     tally: Tally | None,
     status: jax.Array,
+    blocks: bool,
 ) -> PredictionErrors:
     def by_term(kind: str, values: Mapping[str, Targets]) -> dict[str, Targets]:
         return {
@@ -224,14 +232,13 @@ def _gather(
         }
 
     values, errors = ({name: pair[i] for name, pair in estimates.items()} for i in (0, 1))
-    own = by_term("pev", values)
+    own, both = by_term("pev", values), by_term("pairs", values)
     return PredictionErrors(
         pev=own,
         standard_error=by_term("pev", errors),
         prior=by_term("pev", priors),
         blocks={
-            t: blocks_from(own[t], both, variances[t])
-            for t, both in by_term("pairs", values).items()
+            t: blocks_from(x, both.get(t, x[:, :0]), variances[t]) for t, x in own.items() if blocks
         },
         mendelian=by_term("mendelian", values),
         index_pev={term: x[:, 0] for term, x in by_term("index", values).items()},

@@ -27,6 +27,9 @@ from jaxblup.solve.sampling import Schedule, Tally, accumulate, only_used, sampl
 Products = dict[str, Float[Array, "effects effects batch"]]
 
 
+SAMPLE_TOLERANCE = 1e-4
+
+
 class Evidence(NamedTuple):
     """Derivatives are with respect to the standardised parameters θ."""
 

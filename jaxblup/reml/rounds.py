@@ -17,7 +17,7 @@ from jaxblup.errors import InputError, at_least, choose
 from jaxblup.model.model import Model
 from jaxblup.model.variances import GivenVariances, Variances
 from jaxblup.pev.formulations import PUBLISHED
-from jaxblup.reml.evidence import Evidence, combine, from_data, sample_traces
+from jaxblup.reml.evidence import SAMPLE_TOLERANCE, Evidence, combine, from_data, sample_traces
 from jaxblup.reml.newton import Step, newton_step
 from jaxblup.reml.parameters import Parameters, Theta
 from jaxblup.reml.start import starting_point
@@ -32,7 +32,7 @@ from jaxblup.solve.sampling import Schedule, schedule_for
 
 MONTE_CARLO = ("ai", "em", "gradient")
 SAMPLES = 64
-_SAMPLE_TOLERANCE = 1e-4
+
 _ADAM = optax.adam(optax.exponential_decay(0.1, 100, 0.5, end_value=0.005), b1=0.7, b2=0.9)
 
 
@@ -91,7 +91,7 @@ def reml_init(
         samples=at_least("samples", samples, 2),
         fresh=choose("kind of draws", draws, ("fixed", "fresh")) == "fresh",
         formulation=choose("formulation", formulation, PUBLISHED),
-        tol=tolerance(model, _SAMPLE_TOLERANCE if solver_tol is None else solver_tol),
+        tol=tolerance(model, SAMPLE_TOLERANCE if solver_tol is None else solver_tol),
         schedule=schedule_for(model, samples, batch, memory, mesh),
     )
     parameters, theta = starting_point(model, start, fixed)
