@@ -2,7 +2,7 @@ import os
 from pathlib import Path
 
 # The tests compile many small programs, and run each only briefly.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
 
 import jax  # noqa: E402
 import pytest  # noqa: E402

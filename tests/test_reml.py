@@ -165,6 +165,7 @@ def test_a_residual_that_vanishes_is_flagged():
     }
     with pytest.warns(jb.ConvergenceWarning, match="'residual' is held at zero"):
         fit = jb.reml(jb.build_model("y ~ iid(line)", records))
+    assert not fit.unidentified
     assert fit.converged and fit.variances["line"].item() == pytest.approx(
         np.var(records["y"][::3], ddof=1), rel=1e-3
     )

@@ -30,7 +30,8 @@ from jaxblup.solve.sampling import Tally, schedule_for
 METHODS = ("auto", "exact", "guided", *PUBLISHED)
 ERRORS = ("asymptotic", "jackknife", "replicates")
 _DEFAULT_SAMPLES = {"guided": 32} | dict.fromkeys(PUBLISHED, 300)
-_SAMPLE_TOLERANCE = 1e-3
+# At 1e-3 the mean of a few founders with many descendants is not yet found, and PEV comes out low.
+_SAMPLE_TOLERANCE = 1e-4
 
 
 def pev(

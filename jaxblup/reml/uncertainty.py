@@ -28,13 +28,15 @@ def assess(parameters: Parameters, last: Round) -> Uncertainty:
     """Standard errors hold on the boundary what is held there, through the barrier's curvature."""
     free, units = np.asarray(parameters.free), to_host(parameters.units)
     theta, boundary = _snapped(parameters, last)
+    held = np.array([parameters.layout.names[m] in boundary for m, _, _ in parameters.layout.entries])
+    information = last.information + last.barrier * np.outer(held, held)
     strength = np.diag(last.information)
     rows, columns = parameters.layout.places
     zero = np.diag(parameters.layout.joint(theta)) == 0
     estimated = free & ~zero[rows] & ~zero[columns]
     informed = estimated & (strength > _UNINFORMED)
     scale, own = 1 / np.sqrt(strength[informed]), np.ix_(informed, informed)
-    values, vectors = np.linalg.eigh(last.information[own] * np.outer(scale, scale))
+    values, vectors = np.linalg.eigh(information[own] * np.outer(scale, scale))
     flat = vectors[:, values < _CONFOUNDED[parameters.units.dtype.itemsize]]
     unidentified = estimated & ~informed
     directions = np.zeros((flat.shape[1], len(free)))

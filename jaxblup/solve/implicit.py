@@ -19,6 +19,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.flatten_util import ravel_pytree
 
 from jaxblup.arrays import Columns, multiply, take
 from jaxblup.model.model import Model
@@ -57,10 +58,15 @@ def _solve_jvp(primals: Any, tangents: Any) -> Any:
 
     rhs = eqx.filter_jvp(defect, (inputs,), (tangents[0],))[1]
     rhs = jax.tree.map(lambda x, t: jnp.zeros_like(x) if t is None else t, solved, rhs)
+    # One flat vector, since JAX transposes a solve only if every leaf of its input is linear.
+    flat, unravel = ravel_pytree(rhs)
     tangent = lax.custom_linear_solve(
-        partial(_saddle, *inputs[:2]), rhs, lambda _, b: _invert(equations, b), symmetric=True
+        lambda x: ravel_pytree(_saddle(*inputs[:2], unravel(x)))[0],
+        flat,
+        lambda _, b: ravel_pytree(_invert(equations, unravel(b)))[0],
+        symmetric=True,
     )
-    return (solved, progress), (tangent, jax.tree.map(lambda _: None, progress))
+    return (solved, progress), (unravel(tangent), jax.tree.map(lambda _: None, progress))
 
 
 def _masks(model: Model) -> tuple[Columns, Columns, Columns]:
