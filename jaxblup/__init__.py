@@ -22,6 +22,7 @@ _HOMES = {
         "PedigreeError",
         "PedigreeWarning",
     ],
+    "io.source": ["File"],
     "model.model": ["Model"],
     "model.simulate": ["Simulation", "simulate"],
     "pedigree.pedigree": ["Pedigree"],
@@ -48,13 +49,13 @@ _HOMES = {
     "solve.cg": ["Status"],
 }
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names}
-_MODULES = ["classical"]
+_MODULES = {"classical": "classical", "plots": "report.plots"}
 __all__ = sorted([*_HOME_OF, *_MODULES])
 
 
 def __getattr__(name: str) -> Any:
     if name in _MODULES:
-        return importlib.import_module(f"jaxblup.{name}")
+        return importlib.import_module(f"jaxblup.{_MODULES[name]}")
     if name not in _HOME_OF:
         raise AttributeError(f"module 'jaxblup' has no attribute '{name}'")
     globals()[name] = getattr(importlib.import_module(f"jaxblup.{_HOME_OF[name]}"), name)

@@ -7,11 +7,12 @@ import polars as pl
 
 from jaxblup.covariance.base import Covariance
 from jaxblup.errors import InputError
-from jaxblup.io.tables import read_table
+from jaxblup.io.tables import naming, read_table
 from jaxblup.model.build import assemble
 from jaxblup.model.formula import parse_formula
 from jaxblup.model.model import Model
 from jaxblup.model.structures import Relatives
+from jaxblup.pedigree.columns import roles_named
 from jaxblup.pedigree.compile import compile_pedigree
 from jaxblup.pedigree.pedigree import Pedigree
 from jaxblup.results.prediction import predict_table
@@ -27,6 +28,7 @@ def read_pedigree(
     group_variance: float | None = None,
     born: str | None = None,
     repair: bool = False,
+    missing: Any = (),
 ) -> Pedigree:
     """Read, check and order a pedigree from a path, a data frame or a dict of arrays.
 
@@ -36,9 +38,10 @@ def read_pedigree(
     group_variance: makes the groups random, with this multiple of the additive variance.
     born: the column of birth years or dates, if its name does not say so.
     repair: cut the links that form loops or contradict each other, and list them in `notes`.
+    missing: further codes for an unknown parent: words or negative numbers.
     """
     return compile_pedigree(
-        read_table(source, "pedigree"),
+        read_table(source, "pedigree", roles_named, _words(missing)),
         inbreeding=inbreeding,
         groups=_words(groups),
         group_by=_words(group_by),
@@ -68,9 +71,10 @@ def build_model(
     """
     parsed = parse_formula(formula)
     if pedigree is not None and not isinstance(pedigree, Pedigree):
-        pedigree = read_pedigree(pedigree)
+        pedigree = read_pedigree(pedigree, missing=missing)
     own = {name: _labelled(name, *pair) for name, pair in (structures or {}).items()}
-    table = read_table(records, "records", _words(missing))
+    wanted = [variable.column for variable in parsed.columns()]
+    table = read_table(records, "records", naming(wanted), _words(missing))
     return assemble(parsed, table, Relatives(pedigree, own), weights, residual_by)
 
 
@@ -79,13 +83,14 @@ def predict(model: Model, solution: Solution, records: Any) -> pl.DataFrame:
 
     A new level of a random term has the effect zero. A new level of a fixed term is an error.
     """
-    return predict_table(model, solution, read_table(records, "new records"))
+    wanted = [variable.column for variable in model.description.formula.columns()]
+    return predict_table(model, solution, read_table(records, "new records", naming(wanted)))
 
 
 def _labelled(
     name: str, levels: Sequence[Any], structure: Covariance
 ) -> tuple[pl.Series, Covariance]:
-    labels = read_table({"level": levels}, f"levels of '{name}'").ids("level")
+    labels = read_table({"level": levels}, f"levels of '{name}'", len).labels("level")
     if labels.drop_nulls().n_unique() != structure.size or len(labels) != structure.size:
         raise InputError(f"The structure '{name}' needs {structure.size:,} distinct labels.")
     return labels, structure

@@ -1,7 +1,8 @@
 """A table of raw cells, and the rules that read a column as labels, ids or numbers."""
 
+import re
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import polars as pl
@@ -11,8 +12,8 @@ from jaxblup.errors import InputError, suggestion
 
 MISSING = ("", "na", "n/a", "#n/a", "nan", "<na>", "null", ".", "*")
 _UNKNOWN_ANIMAL = r"(?i)^(0+([.,]0*)?|unknown|unk|none|-|\?)$"
-_ROUNDED_BY_A_SPREADSHEET = r"^\d([.,]\d+)?[eE]\+\d+$"
-_NUMBER = r"^[+-]?(\d[\d.,' ]*|[.,]\d+)([eE][+-]?\d+)?$"
+_EXPONENT = r"^\d([.,]\d+)?[eE]\+\d+$"
+_NUMBER = r"^[+\-−]?(\d[\d.,'’\s]*|[.,]\d+)([eE][+-]?\d+)?$"
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,7 @@ class Table:
     unit: str = "line"
     decimal: str | None = None  # None: each column shows its own mark
     missing: tuple[str, ...] = ()
+    _labels: dict[str, pl.Series] = field(default_factory=dict, init=False)
 
     def __len__(self) -> int:
         return self.frame.height
@@ -41,11 +43,27 @@ class Table:
             return self
         return replace(self, frame=self.frame.filter(rows), lines=self.lines[rows])
 
+    def find(self, column: str) -> str | None:
+        """The column of this name or, if only one does, that differs in case or spacing."""
+        if column in self.columns:
+            return column
+        alike = [own for own in self.columns if folded(own) == folded(column)]
+        return alike[0] if len(alike) == 1 else None
+
+    def lacks(self, column: str) -> str:
+        unnamed = all(re.fullmatch(r"V\d+", own) for own in self.columns)
+        advice = " No header is found; use these names, or give others with --columns." * unnamed
+        return f"{self.source} has no column '{column}'. {suggestion(column, self.columns)}{advice}"
+
     def raw(self, column: str) -> pl.Series:
-        if column not in self.columns:
-            hint = suggestion(column, self.columns)
-            raise InputError(f"{self.source} has no column '{column}'. {hint}")
-        return self.frame[column]
+        own = self.find(column)
+        if own is None:
+            raise InputError(self.lacks(column))
+        if self.frame[own].dtype.is_nested() or self.frame[own].dtype in (pl.Object, pl.Binary):
+            raise InputError(
+                f"{self.source}, column '{own}': each cell must be one number or word."
+            )
+        return self.frame[own]
 
     def refuse(self, column: str, bad: pl.Series | HostMask, reason: str) -> None:
         """Raise for the first bad cell, if there is one."""
@@ -57,28 +75,46 @@ class Table:
 
     def labels(self, column: str) -> pl.Series:
         """The cells as text, null where missing. 12, 12.0 and "12" are one label."""
+        if column not in self._labels:
+            self._labels[column] = self._read_labels(column)
+        return self._labels[column]
+
+    def _read_labels(self, column: str) -> pl.Series:
         cells = self.raw(column)
         if cells.dtype.is_float():
             exact = 2.0 ** (24 if cells.dtype == pl.Float32 else 53)
             reason = "is a float too large to hold every digit; read the column as text"
             self.refuse(column, cells.fill_nan(None).abs() > exact, reason)
-        text = self._text(column, self._codes(trait=False))
-        if (
-            text.str.contains(r"^-?\d+([.,]0+)?$") | text.is_null()
-        ).all() or cells.dtype.is_float():
-            return text.str.replace(r"[.,]0+$", "")
-        return text
+            cells = cells.cast(pl.Float64)
+            whole = _blank(cells, cells != cells.floor()).cast(pl.Int64, strict=False)
+            cells = whole.cast(pl.String).fill_null(cells.cast(pl.String))
+        # A code such as 999 may well be somebody's id, so only words and negatives count here.
+        text = _text(cells, [code for code in self.missing if not re.fullmatch(r"[\d.,]+", code)])
+        if not text.str.contains(r"[.,+]").any():
+            return text
+        text = self._without_exponents(column, text)
+        # Three zeros may be a thousands group, unless every cell has them.
+        zeros = "0+" if text.drop_nulls().str.contains(r"[.,]000$").all() else "(0|00|0{4,})"
+        has_fractions = text.str.contains(r"^\d+[.,]\d*[1-9]").any()
+        return text if has_fractions else text.str.replace(rf"^(-?\d+)[.,]{zeros}$", "${1}")
 
-    def ids(self, column: str) -> pl.Series:
-        """Labels that name individuals: a spreadsheet's 2.76E+14 is refused."""
-        labels = self.labels(column)
+    def _without_exponents(self, column: str, text: pl.Series) -> pl.Series:
+        """R writes the id 100000 as 1e+05, which is exact. A spreadsheet's 2.76E+14 is not."""
+        exponent = text.str.contains(_EXPONENT)
+        if not exponent.any():
+            return text
+        value = _blank(text, ~exponent).str.replace(",", ".").cast(pl.Float64, strict=False)
+        digits = text.str.extract(r"^([\d.,]+)").str.replace(r"[.,]", "").str.len_chars()
+        complete = (value < 10.0 ** digits.clip(0, 15).cast(pl.Float64)) | (
+            text.str.contains("e") & (value < 1e11)
+        )
         reason = "is an id that a spreadsheet has rounded; export the column again as text"
-        self.refuse(column, labels.str.contains(_ROUNDED_BY_A_SPREADSHEET), reason)
-        return labels
+        self.refuse(column, ~complete, reason)
+        return _blank(value, value != value.floor()).cast(pl.Int64).cast(pl.String).fill_null(text)
 
     def animals(self, column: str) -> pl.Series:
         """Ids, null where the cell is one of the ways to write an unknown animal."""
-        ids = self.ids(column)
+        ids = self.labels(column)
         return _blank(ids, ids.str.contains(_UNKNOWN_ANIMAL))
 
     def numbers(self, column: str, *, trait: bool = False) -> HostVector:
@@ -87,7 +123,7 @@ class Table:
         if cells.dtype.is_numeric() or cells.dtype == pl.Boolean:
             values = cells.cast(pl.Float64)
         else:
-            text = self._text(column, codes)
+            text = _text(cells, codes)
             values = self._with_point(column, text).cast(pl.Float64, strict=False)
             reason = "is not a number; correct it, or declare it as a missing code (--missing)"
             self.refuse(column, values.is_null() & text.is_not_null(), reason)
@@ -102,11 +138,11 @@ class Table:
         cells = self.raw(column)
         if cells.dtype != pl.String:
             return cells.dtype.is_numeric()
-        text = self._text(column, self._codes(trait=False))
+        text = _text(cells, self._codes(trait=False))
         words = ~text.str.contains(_NUMBER)
         if not words.any():
             return True
-        if words.sum() < 0.5 * text.count():
+        if words.sum() <= 0.5 * text.count() and words.sum() < text.count():
             self.refuse(
                 column,
                 words,
@@ -119,13 +155,13 @@ class Table:
         """The user's missing codes. A zero only ever marks a missing trait."""
         return [code for code in self.missing if trait or code.strip("0.,")]
 
-    def _text(self, column: str, codes: Sequence[str]) -> pl.Series:
-        text = self.raw(column).cast(pl.String).str.strip_chars()
-        return _blank(text, text.str.to_lowercase().is_in(MISSING) | text.is_in(list(codes)))
-
     def _with_point(self, column: str, text: pl.Series) -> pl.Series:
         """Numbers spelt with a decimal point and no thousands mark."""
-        text = text.str.replace("\u2212", "-", literal=True)
+        if self.decimal != "," and not text.str.contains(r"[^0-9.eE+-]").any():
+            return text
+        text = text.str.normalize("NFKC").str.replace("\u2212", "-", literal=True)
+        spaced = text.str.contains(r"^[+-]?\d{1,3}([ '’]\d{3})+([.,]\d*)?$")
+        text = text.str.replace_all(r"[ '’]", "").zip_with(spaced.fill_null(False), text)
         comma, mark = text.str.contains(",", literal=True), self.decimal
         if mark is None:
             if not comma.any():
@@ -140,6 +176,15 @@ class Table:
         stray = text.str.contains(other, literal=True) & ~grouped
         self.refuse(column, stray, f"is not a number with the decimal mark '{mark}' (--decimal)")
         return text.str.replace_all(other, "", literal=True).str.replace(",", ".", literal=True)
+
+
+def folded(name: str) -> str:
+    return re.sub(r"[\s_.]+", "", name).lower()
+
+
+def _text(cells: pl.Series, codes: Sequence[str]) -> pl.Series:
+    text = cells.cast(pl.String).str.strip_chars()
+    return _blank(text, text.str.to_lowercase().is_in(MISSING) | text.is_in(list(codes)))
 
 
 def _blank(text: pl.Series, where: pl.Series) -> pl.Series:

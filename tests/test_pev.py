@@ -94,7 +94,14 @@ def test_guided_beats_nf2_and_covers_its_error(one):
 def test_blocks_index_and_groups_of_several_effects(several, method):
     problem, model = several
     answer, weights = Answer(problem), np.array([1.0, 0.5, -2e-3, 0])
-    errors = pev(several, method=method, samples={"nf2": 20_000}.get(method, 4000), batch=200, blocks=True, index=weights)
+    errors = pev(
+        several,
+        method=method,
+        samples={"nf2": 20_000}.get(method, 4000),
+        batch=200,
+        blocks=True,
+        index=weights,
+    )
     tolerance = 1e-6 if method == "exact" else 0.06
     for name in problem.terms:
         expected = answer.blocks(name)

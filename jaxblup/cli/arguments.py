@@ -48,12 +48,40 @@ def parser() -> ArgumentParser:
     )
     pedigree.add_argument("--repair", action="store_true", help="cut faulty links, and list them")
     _pedigree_options(pedigree)
+    _file_options(pedigree, ("--pedigree-", "--"))
     simulate = command("simulate", "Write a population to try things on.")
     simulate.add_argument("--out", type=Path, required=True, metavar="DIR")
     simulate.add_argument("--animals", type=int, default=5_000, metavar="N", help="default 5000")
     simulate.add_argument("--selection", action="store_true", help="select sires on their weight")
     simulate.add_argument("--seed", type=_seed, default=0, metavar="N")
     return top
+
+
+def _file_options(command: ArgumentParser, prefixes: tuple[str, ...]) -> None:
+    add: Any = command.add_argument_group(
+        "files", "Needed only where a file is ambiguous."
+    ).add_argument
+    add(
+        "--missing",
+        action="append",
+        default=[],
+        metavar="CODE",
+        help="marks a missing value; may repeat",
+    )
+    add(
+        *(f"{prefix}columns" for prefix in prefixes),
+        type=_names,
+        metavar="A,B,...",
+        help="names for the pedigree's columns, as in id,dam,sire",
+    )
+    add(
+        *(f"{prefix}sheet" for prefix in prefixes),
+        metavar="NAME",
+        help="of the pedigree's workbook",
+    )
+    add("--separator", metavar="CHAR", help="one character, tab or space")
+    add("--decimal", choices=[".", ","], metavar="MARK", help="a point or a comma")
+    add("--encoding", metavar="NAME", help="the code page of files that are not Unicode")
 
 
 def _pedigree_options(command: ArgumentParser) -> None:
@@ -91,13 +119,15 @@ def _fit(command: ArgumentParser) -> None:
     add("--pedigree", type=Path, metavar="FILE")
     add("--weights", metavar="COLUMN", help="divides each record's residual variance")
     add("--residual-by", metavar="COLUMN", help="a residual variance for each class")
+
     add(
-        "--missing",
-        action="append",
-        default=[],
-        metavar="CODE",
-        help="marks a missing value; may repeat",
+        "--columns",
+        type=_names,
+        metavar="A,B,...",
+        help="names for the records' columns, by position",
     )
+    add("--sheet", metavar="NAME", help="of the records' workbook")
+    _file_options(command, ("--pedigree-",))
     _pedigree_options(command)
     add = command.add_argument_group("variances").add_argument
     add(
@@ -136,6 +166,7 @@ def _fit(command: ArgumentParser) -> None:
         action="store_true",
         help="standard errors of fixed effects, even if they must be sampled",
     )
+    add("--xlsx", action="store_true", help="also a workbook, in which ids like 007 stay text")
     add("--index", type=_weights, metavar="L=W,...", help="add a weighted index of the effects")
     add(
         "--parts",

@@ -10,8 +10,8 @@ from jaxtyping import PRNGKeyArray
 
 from jaxblup.api import build_model
 from jaxblup.cli.console import Console
-from jaxblup.cli.pedigree import pedigree_from, protect
-from jaxblup.errors import InputError
+from jaxblup.cli.pedigree import file_from, pedigree_from, protect
+from jaxblup.errors import DataWarning, InputError, warn
 from jaxblup.io.fit_file import read_variances, write_fit
 from jaxblup.io.output import staged, write_csv
 from jaxblup.model.formula import parse_formula
@@ -23,6 +23,7 @@ from jaxblup.pev.estimate import pev
 from jaxblup.pev.fixed import fixed_standard_errors
 from jaxblup.reml.driver import Trail, reml
 from jaxblup.reml.fit import Fit
+from jaxblup.report.page import as_page
 from jaxblup.report.summary import as_text
 from jaxblup.results.decomposition import decompose, trends
 from jaxblup.results.evaluation import Evaluation
@@ -30,7 +31,7 @@ from jaxblup.results.tables import breeding_values, fixed_effects, random_effect
 from jaxblup.solve.blup import Solution, blup, tolerance
 from jaxblup.solve.sampling import Tally
 
-_TABLES = ("breeding_values.csv", "effects.csv", "trends.csv")
+_TABLES = ("breeding_values.csv", "effects.csv", "trends.csv", "breeding_values.xlsx")
 
 
 def run(arguments: Namespace, console: Console) -> int:
@@ -40,10 +41,22 @@ def run(arguments: Namespace, console: Console) -> int:
         with console.step("write", "Writing"):
             for name, table in evaluation.tables.items():
                 write_csv(table, stage / f"{name}.csv")
+            if arguments.xlsx and evaluation.model.terms:
+                _write_workbook(evaluation.tables["breeding_values"], stage)
+            (stage / "report.html").write_text(as_page(evaluation), encoding="utf-8")
         write_fit(evaluation, stage / "fit.json")
         written = sorted(file.name for file in stage.iterdir())
     console.say(f"{as_text(evaluation)}\n\nWrote {', '.join(written)} in {arguments.out}")
     return 0 if evaluation.converged else 3
+
+
+def _write_workbook(values: pl.DataFrame, folder: Path) -> None:
+    from jaxblup.io.spreadsheet import ROWS, write_sheet
+
+    if len(values) > ROWS:
+        warn(f"No workbook is written: a sheet holds only {ROWS:,} animals.", DataWarning)
+    else:
+        write_sheet(values, folder / "breeding_values.xlsx")
 
 
 def _check(arguments: Namespace) -> None:
@@ -62,7 +75,7 @@ def _evaluate(arguments: Namespace, console: Console) -> Evaluation:
     with console.step("read", "Reading"):
         model = build_model(
             arguments.model,
-            arguments.records,
+            file_from(arguments, arguments.records, arguments.columns, arguments.sheet),
             pedigree=pedigree_from(arguments) if arguments.pedigree else None,
             weights=arguments.weights,
             residual_by=arguments.residual_by,

@@ -1,70 +1,83 @@
 """Read a table from a file, a data frame or a dict of arrays."""
 
+import io
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import polars as pl
 
 from jaxblup.errors import InputError
-from jaxblup.table import Table
+from jaxblup.io.decoding import decode, read_bytes
+from jaxblup.io.delimited import split_text
+from jaxblup.io.frames import as_frame
+from jaxblup.io.layout import Recogniser, decimal_mark, lay_out
+from jaxblup.io.source import File
+from jaxblup.table import Table, folded
 
 
-def read_table(source: Any, what: str, missing: Sequence[object] = ()) -> Table:
-    codes = tuple(str(code) for code in missing)
-    if isinstance(source, str | os.PathLike):
-        try:
-            frame = pl.read_csv(os.fspath(source), infer_schema=False, glob=False)
-        except (OSError, pl.exceptions.PolarsError) as error:
-            raise InputError(f"Cannot read {source}: {error}") from None
-        return Table(frame, os.fspath(source), np.arange(frame.height) + 2, missing=codes)
-    frame = _frame(source, what)
-    return Table(frame, f"the {what}", np.arange(frame.height), "row", missing=codes)
+def naming(columns: Sequence[str]) -> Recogniser:
+    """Recognise a header by how many of these columns it names."""
+    wanted = set(map(folded, columns))
+    return lambda row: len(wanted.intersection(map(folded, row)))
 
 
-def _frame(source: Any, what: str) -> pl.DataFrame:
-    if isinstance(source, pl.LazyFrame):
-        return source.collect()
-    if isinstance(source, pl.DataFrame):
-        return source
-    if not isinstance(source, Mapping) and not hasattr(source, "iloc"):
-        raise InputError(
-            f"The {what} must be a path, a data frame or a dict, not {type(source).__name__}."
-        )
-    columns = [_series(str(name), values) for name, values in source.items()]
-    try:
-        return pl.DataFrame(columns)
-    except pl.exceptions.PolarsError:
-        lengths = ", ".join(f"{column.name} {len(column):,}" for column in columns)
-        raise InputError(
-            f"The columns of the {what} need distinct names and one length: {lengths}."
-        ) from None
-
-
-def _series(name: str, values: Any) -> pl.Series:
-    """One column, without pyarrow, and without passing whole numbers through floats."""
-    if isinstance(values, pl.Series):
-        return values.alias(name)
-    dtype = getattr(values, "dtype", None)
-    if dtype is not None and np.ndim(values) != 1:
-        raise InputError(
-            f"The column '{name}' must have one dimension, not shape {np.shape(values)}."
-        )
-    if isinstance(dtype, np.dtype) and dtype.kind in "iufb":
-        return pl.Series(name, np.asarray(values))
-    cells = (
-        values.astype(object).where(values.notna(), None) if hasattr(values, "notna") else values
+def as_file(source: Any) -> File | None:
+    return (
+        File(source)
+        if isinstance(source, str | os.PathLike)
+        else source
+        if isinstance(source, File)
+        else None
     )
-    text = pl.Series(name, [_cell(cell) for cell in cells], dtype=pl.String)
-    return text.cast(pl.Categorical) if str(dtype) == "category" else text
 
 
-def _cell(value: Any) -> str | None:
-    if (
-        isinstance(value, float | np.floating)
-        and float(value).is_integer()
-        and abs(float(value)) <= 2**53
-    ):
-        return str(int(value))
-    return None if value is None else str(value)
+def read_table(source: Any, what: str, recognise: Recogniser, missing: Sequence[str] = ()) -> Table:
+    """`what` names a frame in messages. A file's kind comes from its content, not its name."""
+    file = as_file(source)
+    table = (
+        _from_frame(as_frame(source, what), f"the {what}")
+        if file is None
+        else _from_file(file, recognise)
+    )
+    return replace(table, missing=tuple(missing))
+
+
+def _from_frame(frame: pl.DataFrame, name: str) -> Table:
+    return Table(frame, name, np.arange(frame.height), "row", decimal=None)
+
+
+def _from_file(file: File, recognise: Recogniser) -> Table:
+    name, data = str(file), read_bytes(Path(file.path))
+    if file.columns is not None:
+        wanted, given = recognise, naming(file.columns)
+
+        def recognise(row: Sequence[str]) -> int:
+            return max(wanted(row), given(row))
+
+    if data.startswith(b"PAR1"):
+        return _from_frame(_parquet(data, file), name)
+    if data.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError(f"{name} is an old or encrypted Excel file; save it as xlsx or CSV.")
+    if data.startswith(b"PK\x03\x04"):
+        from jaxblup.io.spreadsheet import read_sheet
+
+        grid = read_sheet(data, name, file.sheet, recognise)
+    else:
+        grid = split_text(decode(data, name, file.encoding), name, file.delimiter)
+    frame, lines = lay_out(grid, name, recognise, file.columns)
+    if b"'" in data:  # undo the guard of `write_csv`
+        frame = frame.select(pl.all().str.replace(r"^'('*[=+@-])", "${1}"))
+    unit = "line" if grid.separator else "row"
+    return Table(frame, name, lines, unit, file.decimal or decimal_mark(frame, grid.separator))
+
+
+def _parquet(data: bytes, file: File) -> pl.DataFrame:
+    try:
+        frame = pl.read_parquet(io.BytesIO(data))
+        return frame.rename(dict(zip(frame.columns, file.columns or ())))
+    except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError) as error:
+        raise InputError(f"{file} is not a readable Parquet file ({error}).") from None

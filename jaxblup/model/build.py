@@ -26,7 +26,9 @@ def assemble(
 ) -> Model:
     if not len(table):
         raise InputError(f"{table.source} holds no records.")
-    formula.check_columns(table.columns, table.source)
+    for variable in formula.columns():
+        if table.find(variable.column) is None:
+            raise formula.fault(variable.position, table.lacks(variable.column))
     formula = settle_kinds(formula, table)
     records = select_records(formula, table, weights, residual_by)
     pedigree, columns = relatives.pedigree, pedigree_columns(formula)

@@ -127,7 +127,7 @@ def _zero_is_unknown(formula: Formula, spec: RandomSpec, column: str, table: Tab
         return True
     if role(column) not in ("sire", "dam", "mgs"):
         return False
-    zeros = table.animals(column).null_count() - table.ids(column).null_count()
+    zeros = table.animals(column).null_count() - table.labels(column).null_count()
     if zeros:
         message = f"{zeros:,} cell(s) of '{column}' are taken as an unknown parent, not as a level"
         warn(f"{table.source}: {message} of '{spec.name}'.", DataWarning)

@@ -55,7 +55,7 @@ class Source:
     zero_is_unknown: bool
 
     def labels(self, table: Table) -> pl.Series:
-        return table.animals(self.column) if self.zero_is_unknown else table.ids(self.column)
+        return table.animals(self.column) if self.zero_is_unknown else table.labels(self.column)
 
 
 @dataclass(frozen=True, eq=False)

@@ -66,14 +66,10 @@ class Formula:
     def fault(self, position: int, message: str) -> FormulaError:
         return fault(self.text, position, message)
 
-    def check_columns(self, known: Sequence[str], source: str) -> None:
+    def columns(self) -> Iterator[Variable]:
         for equation in self.equations:
             levels = [column for spec in equation.random for column in spec.columns]
-            for variable in (equation.trait, *equation.variables(), *levels):
-                if variable.column not in known:
-                    hint = suggestion(variable.column, known)
-                    message = f"{source} has no column '{variable.column}'. {hint}"
-                    raise self.fault(variable.position, message)
+            yield from (equation.trait, *equation.variables(), *levels)
 
 
 def parse_formula(text: str) -> Formula:

@@ -5,9 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 import polars as pl
 
-from jaxblup.arrays import HostIndex, HostMatrix, HostVector
+from jaxblup.arrays import HostIndex, HostMask, HostMatrix, HostVector
 from jaxblup.errors import DataWarning, InputError, ModelWarning, listing, warn
 from jaxblup.model.formula import Equation, Formula, Product, Variable, distinct
+from jaxblup.pedigree.columns import role
 from jaxblup.table import Table
 
 _MISSING_CODES = (0, -9, -99, -999, -9999, -99999, 999, 9999, 99999)
@@ -97,6 +98,7 @@ def select_records(formula: Formula, table: Table, weights: str | None, by: str 
         _warn_of_heaps(table.source, trait, values[~np.isnan(values)])
 
     keep = ~np.isnan(y).all(axis=1)
+    _warn_of_repeats(formula, table, keep)
     counts = ", ".join(f"{e.trait.column} {n:,}" for e, n in zip(equations, (~np.isnan(y)).sum(0)))
     notes.insert(
         0, f"records: {keep.sum():,} of the {len(table):,} rows in {table.source} ({counts})"
@@ -110,6 +112,22 @@ def select_records(formula: Formula, table: Table, weights: str | None, by: str 
         classes=None if classes is None else classes.filter(keep),
         notes=notes,
     )
+
+
+def _warn_of_repeats(formula: Formula, table: Table, keep: HostMask) -> None:
+    """Two equal records can be real, so they are kept; but mostly it is one, pasted twice."""
+    animals = [v.column for v in formula.columns() if role(v.column) == "id"]
+    if animals and table.labels(animals[0]).n_unique() < len(table):
+        again = (
+            ~table.frame.select(pl.struct(pl.all()).is_first_distinct()).to_series().to_numpy()
+            & keep
+        )
+        if again.any():
+            places = f"{table.unit} {listing(table.lines[again], 5)}"
+            message = (
+                f"{again.sum():,} record(s) repeat an earlier one exactly, and are kept ({places})"
+            )
+            warn(f"{table.source}: {message}.", DataWarning)
 
 
 def _warn_of_heaps(source: str, trait: str, values: HostVector) -> None:

@@ -8,13 +8,13 @@ import numpy as np
 import polars as pl
 
 from jaxblup.arrays import HostVector
-from jaxblup.errors import InputError, listing
+from jaxblup.errors import InputError, PedigreeWarning, listing, warn
 from jaxblup.table import Table
 
 _NAMES = {
     "id": "id animal individual indiv ind progeny calf offspring self iid anim tier line genotype",
-    "sire": "sire father dad pat pid vater pere père padre male parent1 p1",
-    "dam": "dam mother mum mom mat mid mutter mere mère madre female parent2 p2",
+    "sire": "sire father dad pat pid vater pere père padre male parent1",
+    "dam": "dam mother mum mom mat mid mutter mere mère madre female parent2",
     "mgs": "mgs maternalgrandsire damsire",
     "born": "born birth birthyear birthdate yob dob byear yearofbirth dateofbirth year",
     "sex": "sex gender",
@@ -41,6 +41,11 @@ def role(column: str) -> str | None:
     return None
 
 
+def roles_named(row: Sequence[str]) -> int:
+    """How many of animal, sire and dam a possible header names."""
+    return len({role(cell) for cell in row[:200]} & {"id", "sire", "dam", "mgs"})
+
+
 def find_columns(table: Table, born: str | None = None) -> PedigreeColumns:
     """By name; where no name says anything, the first three are animal, sire and dam."""
     found = {key: [c for c in table.columns if role(c) == key] for key in _NAMES}
@@ -54,16 +59,7 @@ def find_columns(table: Table, born: str | None = None) -> PedigreeColumns:
             )
     parents = found["sire"] + found["dam"] + found["mgs"]
     if not parents:
-        unnamed = [column for column in table.columns if role(column) in (None, "id")]
-        if (
-            len(unnamed) < 3
-            or table.columns[:3] != unnamed[:3]
-            or found["id"][:1] not in ([], unnamed[:1])
-        ):
-            raise InputError(
-                f"{table.source}: no sire or dam among {listing(table.columns)}. {remedy}"
-            )
-        found["id"], found["sire"], found["dam"] = ([column] for column in unnamed[:3])
+        found["id"], found["sire"], found["dam"] = ([c] for c in _by_position(table, remedy))
     elif not found["id"]:
         if role(table.columns[0]) is not None:
             raise InputError(
@@ -84,21 +80,49 @@ def find_columns(table: Table, born: str | None = None) -> PedigreeColumns:
     )
 
 
+def _by_position(table: Table, remedy: str) -> list[str]:
+    headed = any(not re.fullmatch(r"V\d+", column) for column in table.columns)
+    columns = table.columns[headed and table.columns[0] in ("", "V1", "Unnamed: 0") :][:3]
+    if (
+        len(columns) < 3
+        or any(role(column) for column in columns[1:])
+        or role(columns[0]) not in (None, "id")
+    ):
+        raise InputError(f"{table.source}: no sire or dam among {listing(table.columns)}. {remedy}")
+    if headed:
+        warn(
+            f"{table.source}: {listing(columns)} are taken as animal, sire and dam. {remedy}",
+            PedigreeWarning,
+        )
+    return columns
+
+
 def _refuse_unnamed_parent(table: Table, animal: str, remedy: str) -> None:
     """With one parent named, a column that is full of animals may be the other, misspelt."""
     ids = table.labels(animal).implode()
-    for column in table.columns[:3]:
-        if role(column) is None and column != animal:
+    for column in table.columns[:5]:
+        if role(column) is None and column not in (animal, "", "V1", "Unnamed: 0"):
             cells = table.animals(column).drop_nulls()
-            if len(cells) and cells.is_in(ids).sum() > 0.9 * len(cells):
+            if cells.n_unique() > 2 and cells.is_in(ids).sum() > 0.9 * len(cells):
                 raise InputError(f"{table.source}: is '{column}' a parent? {remedy}")
 
 
 def birth_years(table: Table, column: str) -> HostVector:
     """The year in a column of years or dates; NaN where there is none."""
     text = table.labels(column)
-    year = text.str.extract(r"^(\d{1,4})$|^$").fill_null(text.str.extract(r"^(\d{4})\d{4}$"))
-    year = year.fill_null(text.str.extract(r"\b(\d{4})\b")).cast(pl.Float64)
+    if text.str.contains(r"\D").any():
+        text = text.str.normalize("NFKC").str.replace(r"^([12])[.,\s](\d{3})$", "${1}${2}")
+    year = text.str.extract(r"^([0-9]{1,4})$").fill_null(
+        text.str.extract(r"^((19|20)[0-9]{2})[0-9]{4}$")
+    )
+    year = year.fill_null(text.str.extract(r"\b([0-9]{4})\b")).cast(pl.Float64)
+    unread = np.flatnonzero(year.is_null() & table.animals(column).is_not_null())
+    if len(unread):
+        first = f"{table.where(unread[0], column)}: '{text[int(unread[0])]}'"
+        warn(
+            f"{first} shows no year of birth; {len(unread):,} such cell(s) count as unknown.",
+            PedigreeWarning,
+        )
     years = year.to_numpy(writable=True)
     years[years == 0] = np.nan
     return years

@@ -30,7 +30,9 @@ def compile_pedigree(
 ) -> Pedigree:
     columns = find_columns(table, born)
     if groups:  # some programs give each group a row
-        table = table.keep(~table.ids(columns.id).is_in(list(groups)).fill_null(False).to_numpy())
+        table = table.keep(
+            ~table.labels(columns.id).is_in(list(groups)).fill_null(False).to_numpy()
+        )
     if not len(table):
         raise InputError(f"{table.source} holds no animals.")
     limits.enforce("animals", len(table), limits.ANIMALS)
@@ -117,14 +119,14 @@ def _number(animal: pl.Series, parents: list[pl.Series]) -> tuple[pl.Series, Hos
 
 
 def _warn_of_respelt_parents(source: str, ids: pl.Series, with_row: int) -> None:
-    """A parent without a row that is another animal but for case or leading zeros."""
+    """A parent without a row that is another animal but for its spelling."""
     if with_row < len(ids):
-        plain = ids.str.to_lowercase().str.strip_chars_start("0")
+        plain = ids.str.to_lowercase().str.replace_all(r"[\s.,']", "").str.strip_chars_start("0")
         twins = ids[with_row:].filter(plain[with_row:].is_in(plain[:with_row].implode()))
         if len(twins):
             warn(
                 f"{source}: parents that have no row differ from an animal that has one only in "
-                f"case or leading zeros, and are taken as other animals: {listing(twins)}.",
+                f"case, spacing or leading zeros, and are taken as others: {listing(twins)}.",
                 PedigreeWarning,
             )
 

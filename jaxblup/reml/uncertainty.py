@@ -28,7 +28,9 @@ def assess(parameters: Parameters, last: Round) -> Uncertainty:
     """Standard errors hold on the boundary what is held there, through the barrier's curvature."""
     free, units = np.asarray(parameters.free), to_host(parameters.units)
     theta, boundary = _snapped(parameters, last)
-    held = np.array([parameters.layout.names[m] in boundary for m, _, _ in parameters.layout.entries])
+    held = np.array(
+        [parameters.layout.names[m] in boundary for m, _, _ in parameters.layout.entries]
+    )
     information = last.information + last.barrier * np.outer(held, held)
     strength = np.diag(last.information)
     rows, columns = parameters.layout.places

@@ -12,7 +12,6 @@ preconditioner, the warm start nor the iterations are ever differentiated. A tan
 more solve of the same equations.
 """
 
-from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -61,7 +60,7 @@ def _solve_jvp(primals: Any, tangents: Any) -> Any:
     # One flat vector, since JAX transposes a solve only if every leaf of its input is linear.
     flat, unravel = ravel_pytree(rhs)
     tangent = lax.custom_linear_solve(
-        lambda x: ravel_pytree(_saddle(*inputs[:2], unravel(x)))[0],
+        lambda x: ravel_pytree(_saddle(inputs[0], inputs[1], unravel(x)))[0],
         flat,
         lambda _, b: ravel_pytree(_invert(equations, unravel(b)))[0],
         symmetric=True,

@@ -1,0 +1,110 @@
+"""xlsx workbooks, in and out."""
+
+import datetime
+import io
+import re
+import warnings
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import openpyxl
+import polars as pl
+from openpyxl.cell import WriteOnlyCell
+from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
+
+from jaxblup import limits
+from jaxblup.errors import InputError, choose, listing
+from jaxblup.io.delimited import Grid
+from jaxblup.io.layout import Recogniser, top_rows
+
+ROWS = 1_048_575
+_DIGITS = 1e15  # a spreadsheet rounds numbers from here on
+
+
+def read_sheet(data: bytes, name: str, sheet: str | None, recognise: Recogniser) -> Grid:
+    """The named sheet, the only one with data, or the one whose header fits best."""
+    try:
+        with zipfile.ZipFile(io.BytesIO(data)) as archive:
+            limits.enforce_memory(
+                name, 10.0 * sum(part.file_size for part in archive.infolist()), "Save it as CSV."
+            )
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", UserWarning)  # of styles and extensions
+            values, formulas = (
+                openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=only)
+                for only in (True, False)
+            )
+            titles = [one.title for one in values.worksheets]
+            titles = [choose(f"sheet in {name} called", sheet, titles)] if sheet else titles
+            grids = {title: _grid(values[title], formulas[title], name) for title in titles}
+    except InputError:
+        raise
+    except Exception as error:  # a damaged workbook fails in many ways
+        raise InputError(f"{name} is not a readable xlsx workbook ({error}).") from None
+    hits = {
+        title: max(map(recognise, top_rows(grid)))
+        for title, grid in grids.items()
+        if len(grid.rows)
+    }
+    best = [title for title in hits if hits[title] == max(hits.values())]
+    if len(best) > 1:
+        raise InputError(
+            f"{name} has the sheets {listing(best)}; choose one with --sheet (or --pedigree-sheet)."
+        )
+    return grids[(best or titles)[0]]
+
+
+def _grid(values: Any, formulas: Any, name: str) -> Grid:
+    rows, lines = [], []
+    for sheet in (values, formulas):
+        sheet.reset_dimensions()  # some programs state them wrongly
+    for line, (cells, sources) in enumerate(
+        zip(values.iter_rows(), formulas.iter_rows(values_only=True)), 1
+    ):
+        for cell, source in zip(cells, sources):
+            if cell.value is None and source is not None and cell.data_type == "n":
+                raise InputError(
+                    f"{name}, cell {cell.coordinate}: a formula has no value; save the file again."
+                )
+        row = [_text(cell) for cell in cells]
+        while row and not row[-1].strip():
+            row.pop()
+        if row:
+            rows.append(row)
+            lines.append(line)
+    width = max(map(len, rows), default=0)
+    margin = min((next(i for i, cell in enumerate(row) if cell.strip()) for row in rows), default=0)
+    padded = [row[margin:] + [""] * (width - len(row)) for row in rows]
+    return Grid(pl.Series(padded, dtype=pl.List(pl.String)), np.array(lines, int), None)
+
+
+def _text(cell: Any) -> str:
+    value = cell.value
+    if isinstance(value, int | float) and not isinstance(value, bool) and float(value).is_integer():
+        if abs(value) >= _DIGITS:
+            return f"{value:.14E}"  # refused if it is used as an id
+        return str(int(value)).zfill(
+            len(cell.number_format) if re.fullmatch("0+", cell.number_format or "") else 0
+        )
+    if isinstance(value, datetime.datetime) and value.time() == datetime.time():
+        return value.date().isoformat()
+    return "" if value is None else str(value)
+
+
+def write_sheet(table: pl.DataFrame, path: Path) -> None:
+    """Text is stored as text, so 007 and 18-digit ids stay as they are."""
+    book = openpyxl.Workbook(write_only=True)
+    sheet = book.create_sheet(path.stem)
+
+    def cell(value: Any) -> Any:
+        if not isinstance(value, str):
+            return value
+        text = WriteOnlyCell(sheet, ILLEGAL_CHARACTERS_RE.sub("?", value))
+        text.data_type = "s"
+        return text
+
+    for row in (table.columns, *table.iter_rows()):
+        sheet.append([cell(value) for value in row])
+    book.save(path)

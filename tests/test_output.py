@@ -1,0 +1,137 @@
+"""What `fit` leaves on disk, and that users' text stays text."""
+
+import base64
+import json
+import re
+import subprocess
+import sys
+import xml.dom.minidom
+
+import openpyxl
+import polars as pl
+import pytest
+
+import jaxblup as jb
+from jaxblup.io.fit_file import read_variances
+
+NASTY = [
+    "=1+1",
+    "<script>alert(1)</script>",
+    "007",
+    "276000890759568123",
+    "-3+4",
+    "@x",
+    "[red]a\x1b[2J",
+]
+TRAIT = "<b>$y^$"
+
+
+@pytest.fixture
+def fit(command, tmp_path):
+    pedigree = pl.DataFrame({"id": NASTY, "sire": [None, *NASTY[:-1]], "born": range(2000, 2007)})
+    pedigree.write_csv(tmp_path / "pedigree.csv")
+    pl.DataFrame(
+        {"id": NASTY, TRAIT: [1.0, 5, 2, 7, 3, 9, 4], "pen": ["=A1", "b"] * 3 + ["b"]}
+    ).write_csv(tmp_path / "records.csv")
+    (tmp_path / "given.json").write_text('{"animal": 1, "residual": 1}')
+
+    def run(*more):
+        files = (
+            tmp_path / "records.csv",
+            "--pedigree",
+            tmp_path / "pedigree.csv",
+            "--out",
+            tmp_path / "out",
+        )
+        return command(
+            "fit",
+            *files,
+            "--model",
+            f"`{TRAIT}` ~ pen + animal(id)",
+            "--variances",
+            tmp_path / "given.json",
+            *more,
+        )
+
+    return run
+
+
+def test_text_stays_text_everywhere(fit, tmp_path):
+    status, out, _ = fit("--xlsx", "--parts", "--index", f"{TRAIT}=2")
+    folder = tmp_path / "out"
+    assert status == 0 and "\x1b" not in out
+    values = pl.read_csv(folder / "breeding_values.csv", infer_schema=False)
+    assert values["id"].to_list() == ["'=1+1", *NASTY[1:4], "'-3+4", "'@x", NASTY[6]]
+    assert {"reliability_index", f"progeny_{TRAIT}"} <= set(values.columns)
+    assert "'=A1" in pl.read_csv(folder / "effects.csv")["level"]
+    cells = openpyxl.load_workbook(folder / "breeding_values.xlsx").active["A"][1:7]
+    assert [(cell.value, cell.data_type) for cell in cells] == [(name, "s") for name in NASTY[:6]]
+    page = (folder / "report.html").read_text()
+    assert (
+        "<script" not in page
+        and "<b>" not in page
+        and "&lt;script&gt;" in page
+        and "http" not in page.replace("http-equiv", "")
+    )
+    images = re.findall(r'base64,([^"]+)', page)
+    assert len(images) == 5
+    for image in images:
+        assert not xml.dom.minidom.parseString(base64.b64decode(image)).getElementsByTagName("b")
+
+
+def test_our_own_files_read_back(fit, command, tmp_path):
+    assert command("pedigree", tmp_path / "pedigree.csv", "--out", tmp_path / "ordered.csv")[0] == 0
+    assert jb.read_pedigree(tmp_path / "ordered.csv").ids.tolist() == NASTY
+
+
+def test_a_failed_or_interrupted_run_leaves_earlier_results_whole(fit, tmp_path, monkeypatch):
+    def contents():
+        return {file.name: file.read_bytes() for file in (tmp_path / "out").iterdir()}
+
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    assert fit("--xlsx")[0] == 0
+    before = contents()
+    assert fit("--weights", "absent")[0] == 2 and contents() == before
+    with monkeypatch.context() as patch:
+        patch.setattr("jaxblup.cli.fit.write_fit", interrupt)
+        assert fit("--pev", "none")[0] == 130 and contents() == before
+    assert fit()[0] == 0 and "breeding_values.xlsx" not in contents()
+
+
+def test_variance_files(tmp_path):
+    path = tmp_path / "fit.json"
+    content = {"format": 1, "variances": {"g": [[1, 0], [0, 2]]}, "effects": {"g": ["a", "b"]}}
+    path.write_text(json.dumps(content), encoding="utf-16")
+    assert read_variances(path, {"g": ("a", "b")}) == content["variances"]
+    with pytest.raises(jb.InputError, match="in the order"):
+        read_variances(path, {"g": ("b", "a")})
+    for text, message in [
+        (json.dumps(content | {"format": 2}), "upgrade"),
+        ("{'a': 1}", "line 1"),
+        ('{"a": 1, "a": 2}', "twice"),
+    ]:
+        path.write_text(text)
+        with pytest.raises(jb.InputError, match=message):
+            read_variances(path)
+
+
+def test_a_fit_shows_in_a_notebook_and_plots():
+    records = {"<i>": list("aabbccdd"), "y": [1.0, 2, 5, 7, 3, 3.5, 9, 8]}
+    fit = jb.reml(jb.build_model("y ~ iid(`<i>`)", records))
+    assert "<td>variance &lt;i&gt;</td>" in fit._repr_html_()
+    assert [len(line.get_xdata()) for line in jb.plots.convergence(fit).axes[0].lines] == [
+        fit.rounds
+    ] * 2
+
+
+def test_help_does_not_import_jax():
+    program = """
+import sys
+from jaxblup.cli import main
+try: main(["fit", "--help"])
+finally: print("jax" in sys.modules)
+"""
+    result = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
+    assert "--pedigree" in result.stdout and result.stdout.endswith("False\n")
