@@ -1,0 +1,64 @@
+"""The manual's code runs, and the manual and the package agree."""
+
+import ast
+import re
+import shlex
+
+import pytest
+from conftest import ROOT
+
+import jaxblup as jb
+from jaxblup import limits
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+LAYERS = [
+    "errors", "limits", "arrays", "table", "pedigree", "covariance", "model", "solve", "pev", "reml",
+    "results classical population", "io report", "api", "cli", "__main__",
+]  # fmt: skip
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.S)
+
+
+def test_the_readme(command, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    steps = [shlex.split(step) for step in blocks(PAGES[0], "sh")[0].split("&&")]
+    statuses = [command(*words[1:])[0] for words in steps if words[0].endswith("jaxblup")]
+    assert statuses == [0, 0] and (tmp_path / "demo/results/report.html").exists()
+    exec(blocks(PAGES[0], "python")[0], {})
+    assert "reliability_weight" in capsys.readouterr().out
+
+
+def test_the_tutorial():
+    names = {}
+    exec("\n".join(blocks(ROOT / "docs/tutorial.md", "python")), names)
+    assert names["fit"].converged and names["joint"].converged
+
+
+def test_every_public_name_exists_and_is_in_the_manual():
+    text = (ROOT / "docs/api.md").read_text()
+    assert all(getattr(jb, name) and f"`{name}`" in text for name in jb.__all__)
+    assert callable(jb.pev) and callable(jb.reml)
+    used = {name for page in PAGES for name in re.findall(r"\bjb\.(\w+)", page.read_text())}
+    assert used <= set(jb.__all__)
+
+
+def test_every_limit_is_in_the_manual():
+    text = (ROOT / "docs/limits.md").read_text()
+    assert all(f"| {value:,} |" in text for name, value in vars(limits).items() if name.isupper())
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target in re.findall(r"\]\(([^)#]+)[^)]*\)", re.sub(r"`[^`]*`", "", page.read_text())):
+        assert (page.parent / target).exists(), target
+
+
+def test_imports_run_one_way():
+    layer = {name: depth for depth, names in enumerate(LAYERS) for name in names.split()}
+    for file in (ROOT / "jaxblup").rglob("*.py"):
+        own = file.relative_to(ROOT / "jaxblup").parts[0].removesuffix(".py")
+        for node in ast.walk(ast.parse(file.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("jaxblup."):
+                assert layer[node.module.split(".")[1]] <= layer[own], f"{file}: {node.module}"
