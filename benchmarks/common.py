@@ -1,11 +1,13 @@
 """Populations, timing and tables for the benchmarks."""
 
+import multiprocessing
 import os
 import platform
 import subprocess
 import sys
 import tempfile
 import time
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import jax
@@ -76,3 +78,24 @@ def table(header, rows):
     """Markdown."""
     lines = [header, ["---", *["---:"] * (len(header) - 1)], *rows]
     return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
+
+
+def peak_gigabytes():
+    """This process's largest resident size. Unlike rusage, it does not count a parent's."""
+    status = Path("/proc/self/status")
+    lines = status.read_text().splitlines() if status.exists() else []
+    return next(
+        (int(x.split()[1]) * 1024 / 1e9 for x in lines if x.startswith("VmHWM")), float("nan")
+    )
+
+
+def in_own_process(function, *arguments):
+    """Call a function in a fresh process, so that its peak memory is its own."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def compiled(function, *arguments):
+    """A function of no arguments that runs the compiled program, and the seconds to compile."""
+    program, seconds = timed(lambda: jax.jit(function).lower(*arguments).compile())
+    return (lambda: program(*arguments)), seconds

@@ -6,8 +6,11 @@ from typing import Any
 import polars as pl
 
 from jaxblup.covariance.base import Covariance
+from jaxblup.covariance.genotypes import Genotypes
 from jaxblup.errors import InputError
-from jaxblup.io.tables import naming, read_table
+from jaxblup.io.genotypes import read_genotypes
+from jaxblup.io.matrix import Matrix, read_matrix
+from jaxblup.io.tables import as_words, naming, read_table
 from jaxblup.model.build import assemble
 from jaxblup.model.formula import parse_formula
 from jaxblup.model.model import Model
@@ -15,6 +18,7 @@ from jaxblup.model.structures import Relatives
 from jaxblup.pedigree.columns import roles_named
 from jaxblup.pedigree.compile import compile_pedigree
 from jaxblup.pedigree.pedigree import Pedigree
+from jaxblup.results.markers import values_from_markers
 from jaxblup.results.prediction import predict_table
 from jaxblup.solve.blup import Solution
 
@@ -41,10 +45,10 @@ def read_pedigree(
     missing: further codes for an unknown parent: words or negative numbers.
     """
     return compile_pedigree(
-        read_table(source, "pedigree", roles_named, _words(missing)),
+        read_table(source, "pedigree", roles_named, as_words(missing)),
         inbreeding=inbreeding,
-        groups=_words(groups),
-        group_by=_words(group_by),
+        groups=as_words(groups),
+        group_by=as_words(group_by),
         group_variance=group_variance,
         born=born,
         repair=repair,
@@ -56,6 +60,8 @@ def build_model(
     records: Any,
     *,
     pedigree: Any = None,
+    genotypes: Any = None,
+    matrix: Any = None,
     structures: Mapping[str, tuple[Sequence[Any], Covariance]] | None = None,
     weights: str | None = None,
     residual_by: str | None = None,
@@ -63,7 +69,8 @@ def build_model(
 ) -> Model:
     """Compile a formula and records (a path, a data frame or a dict of arrays) to a `Model`.
 
-    pedigree: a `Pedigree`, or anything that `read_pedigree` takes.
+    pedigree, genotypes, matrix: the result of `read_pedigree`, `read_genotypes` or `read_matrix`,
+        or anything that they take.
     structures: for related() terms, by name: the labels of the levels, and a `Covariance`.
     weights: a column; a record's residual variance is divided by its weight.
     residual_by: a column; each of its classes gets its own residual variance.
@@ -72,10 +79,16 @@ def build_model(
     parsed = parse_formula(formula)
     if pedigree is not None and not isinstance(pedigree, Pedigree):
         pedigree = read_pedigree(pedigree, missing=missing)
+    if genotypes is not None and not isinstance(genotypes, Genotypes):
+        genotypes = read_genotypes(genotypes)
+    if matrix is not None and not isinstance(matrix, Matrix):
+        matrix = read_matrix(matrix)
     own = {name: _labelled(name, *pair) for name, pair in (structures or {}).items()}
     wanted = [variable.column for variable in parsed.columns()]
-    table = read_table(records, "records", naming(wanted), _words(missing))
-    return assemble(parsed, table, Relatives(pedigree, own), weights, residual_by)
+    table = read_table(records, "records", naming(wanted), as_words(missing))
+    return assemble(
+        parsed, table, Relatives(pedigree, genotypes, matrix, own), weights, residual_by
+    )
 
 
 def predict(model: Model, solution: Solution, records: Any) -> pl.DataFrame:
@@ -87,6 +100,16 @@ def predict(model: Model, solution: Solution, records: Any) -> pl.DataFrame:
     return predict_table(model, solution, read_table(records, "new records", naming(wanted)))
 
 
+def predict_genotypes(markers: pl.DataFrame, genotypes: Any) -> pl.DataFrame:
+    """Breeding values of newly genotyped candidates from `marker_effects`, without refitting.
+
+    Markers are matched by name, and centred on the frequencies of the fit.
+    """
+    return values_from_markers(
+        markers, genotypes if isinstance(genotypes, Genotypes) else read_genotypes(genotypes)
+    )
+
+
 def _labelled(
     name: str, levels: Sequence[Any], structure: Covariance
 ) -> tuple[pl.Series, Covariance]:
@@ -94,10 +117,3 @@ def _labelled(
     if labels.drop_nulls().n_unique() != structure.size or len(labels) != structure.size:
         raise InputError(f"The structure '{name}' needs {structure.size:,} distinct labels.")
     return labels, structure
-
-
-def _words(given: Any) -> list[str]:
-    """One value or several, as text."""
-    if given is None:
-        return []
-    return [str(given)] if isinstance(given, str | int | float) else [str(word) for word in given]

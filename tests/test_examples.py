@@ -41,3 +41,9 @@ def test_the_network_learns_the_curve_and_the_variances(tmp_path):
     variances, error = run("network", tmp_path, animals=2000, steps=250)
     assert error < 0.15
     assert abs(variances["animal"] - 1) < 0.6 and abs(variances["residual"] - 3) < 0.6
+
+
+def test_genotypes_raise_the_reliability_of_candidates(tmp_path):
+    means = run("genomic_reliability", tmp_path, animals=600, markers=500, replicates=1)
+    assert means["pedigree"][0] < means["single step"][0] > means["genomic"][0]
+    assert all(abs(predicted - realised) < 0.2 for predicted, realised in means.values())

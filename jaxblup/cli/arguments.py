@@ -117,6 +117,28 @@ def _fit(command: ArgumentParser) -> None:
     add("--out", type=Path, required=True, metavar="DIR", help="where the results go")
     add = command.add_argument_group("data").add_argument
     add("--pedigree", type=Path, metavar="FILE")
+    add(
+        "--genotypes",
+        type=Path,
+        metavar="FILE",
+        help="PLINK .bed or .raw, a table of doses, or a SNP file",
+    )
+    add(
+        "--min-call-rate",
+        type=float,
+        default=0.0,
+        metavar="X",
+        help="drop markers called less often",
+    )
+    add(
+        "--min-frequency",
+        type=float,
+        default=0.0,
+        metavar="X",
+        help="drop markers with a rarer allele",
+    )
+    add("--matrix", type=Path, metavar="FILE", help="for related(): a labelled square, or triplets")
+    add("--matrix-inverse", action="store_true", help="the file holds the inverse")
     add("--weights", metavar="COLUMN", help="divides each record's residual variance")
     add("--residual-by", metavar="COLUMN", help="a residual variance for each class")
 
@@ -165,6 +187,12 @@ def _fit(command: ArgumentParser) -> None:
         "--fixed-errors",
         action="store_true",
         help="standard errors of fixed effects, even if they must be sampled",
+    )
+    add(
+        "--validate",
+        nargs=2,
+        metavar=("COLUMN", "DATE"),
+        help="LR statistics, without the records from DATE on",
     )
     add("--xlsx", action="store_true", help="also a workbook, in which ids like 007 stay text")
     add("--index", type=_weights, metavar="L=W,...", help="add a weighted index of the effects")

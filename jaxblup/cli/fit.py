@@ -13,7 +13,11 @@ from jaxblup.cli.console import Console
 from jaxblup.cli.pedigree import file_from, pedigree_from, protect
 from jaxblup.errors import DataWarning, InputError, warn
 from jaxblup.io.fit_file import read_variances, write_fit
+from jaxblup.io.genotypes import read_genotypes
+from jaxblup.io.matrix import read_matrix
 from jaxblup.io.output import staged, write_csv
+from jaxblup.io.source import File
+from jaxblup.io.tables import naming, read_table
 from jaxblup.model.formula import parse_formula
 from jaxblup.model.index import index_weights
 from jaxblup.model.model import Model
@@ -27,11 +31,20 @@ from jaxblup.report.page import as_page
 from jaxblup.report.summary import as_text
 from jaxblup.results.decomposition import decompose, trends
 from jaxblup.results.evaluation import Evaluation
+from jaxblup.results.markers import marker_effects
 from jaxblup.results.tables import breeding_values, fixed_effects, random_effects
+from jaxblup.results.validation import validate
 from jaxblup.solve.blup import Solution, blup, tolerance
 from jaxblup.solve.sampling import Tally
 
-_TABLES = ("breeding_values.csv", "effects.csv", "trends.csv", "breeding_values.xlsx")
+_TABLES = (
+    "breeding_values.csv",
+    "effects.csv",
+    "trends.csv",
+    "markers.csv",
+    "validation.csv",
+    "breeding_values.xlsx",
+)
 
 
 def run(arguments: Namespace, console: Console) -> int:
@@ -66,21 +79,14 @@ def _check(arguments: Namespace) -> None:
         raise InputError("--variances skips REML, so it cannot go with --start or --fix.")
     if not arguments.pedigree and (arguments.groups or arguments.group_by):
         raise InputError("Genetic groups need a --pedigree.")
-    for source in (arguments.records, arguments.pedigree):
+    for source in (arguments.records, arguments.pedigree, arguments.genotypes, arguments.matrix):
         for name in _TABLES:
             protect(source, arguments.out / name)
 
 
 def _evaluate(arguments: Namespace, console: Console) -> Evaluation:
     with console.step("read", "Reading"):
-        model = build_model(
-            arguments.model,
-            file_from(arguments, arguments.records, arguments.columns, arguments.sheet),
-            pedigree=pedigree_from(arguments) if arguments.pedigree else None,
-            weights=arguments.weights,
-            residual_by=arguments.residual_by,
-            missing=arguments.missing,
-        )
+        model = _read(arguments)
     tol = tolerance(model, arguments.tol)
     if arguments.index:
         index_weights(model.term(), arguments.index)
@@ -107,6 +113,43 @@ def _evaluate(arguments: Namespace, console: Console) -> Evaluation:
         arguments.seed,
         console.seconds,
         console.warnings,
+    )
+
+
+def _read(arguments: Namespace) -> Model:
+    genotypes = matrix = None
+    if arguments.genotypes:
+        limits = {
+            "min_call_rate": arguments.min_call_rate,
+            "min_frequency": arguments.min_frequency,
+        }
+        genotypes = read_genotypes(
+            file_from(arguments, arguments.genotypes), missing=arguments.missing, **limits
+        )
+    if arguments.matrix:
+        matrix = read_matrix(
+            file_from(arguments, arguments.matrix), inverse=arguments.matrix_inverse
+        )
+    return build_model(
+        arguments.model,
+        _records(arguments),
+        pedigree=pedigree_from(arguments) if arguments.pedigree else None,
+        genotypes=genotypes,
+        matrix=matrix,
+        weights=arguments.weights,
+        residual_by=arguments.residual_by,
+        missing=arguments.missing,
+    )
+
+
+def _records(arguments: Namespace) -> File:
+    return file_from(arguments, arguments.records, arguments.columns, arguments.sheet)
+
+
+def _dates(model: Model, arguments: Namespace) -> pl.Series:
+    wanted = [variable.column for variable in model.description.formula.columns()]
+    return read_table(_records(arguments), "records", naming(wanted), arguments.missing).labels(
+        arguments.validate[0]
     )
 
 
@@ -181,6 +224,12 @@ def _tables(
         pedigree = model.description.terms[model.term().name].pedigree
         if pedigree is not None and not np.isnan(pedigree.born).all():
             tables["trends"] = trends(model, solution)
+    if model.description.genotypes is not None:
+        tables["markers"] = marker_effects(model, variances, solution)
+    if arguments.validate:
+        tables["validation"] = validate(
+            model, variances, _dates(model, arguments), arguments.validate[1]
+        )
     fixed_errors = None
     if arguments.fixed_errors or (errors is not None and errors.method == "exact"):
         method = "exact" if errors is not None and errors.method == "exact" else "auto"

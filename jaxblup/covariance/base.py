@@ -56,6 +56,11 @@ class Covariance(eqx.Module):
         """The number of columns of L."""
         return self.size
 
+    @property
+    def dense_levels(self) -> int:
+        """The rows of any dense block in `sparse_precision`."""
+        return 0
+
     @abc.abstractmethod
     def colour(self, z: Latent) -> Columns:
         """L z, acting on the first axis."""

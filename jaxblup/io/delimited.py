@@ -28,15 +28,11 @@ class Grid(NamedTuple):
 
 
 def split_text(text: str, name: str, separator: str | None) -> Grid:
-    if declared := re.match(r'\s*"?sep=(.)"?[,;\t]*\n', text):
-        separator, text = (
-            separator or declared[1],
-            "\n" * declared[0].count("\n") + text[declared.end() :],
-        )
+    text, separator = without_declaration(text, separator)
     lines = pl.Series([text]).str.split("\n")[0]
     used = lines.str.contains(r"[^\s,;|\"]") & ~lines.str.starts_with("```")
     numbers, kept = np.flatnonzero(used) + 1, lines.filter(used)
-    separator = separator or _sniff(kept.head(_SAMPLE).to_list())
+    separator = separator or sniff(kept.head(_SAMPLE).to_list())
     quoted_first = bool(kept.tail(1).str.starts_with('"').any())
     if separator == SPACES:
         rows = kept.str.extract_all(_WORD)
@@ -49,9 +45,17 @@ def split_text(text: str, name: str, separator: str | None) -> Grid:
     return Grid(rows, numbers, separator, quoted_first)
 
 
-def _sniff(lines: list[str]) -> str:
+def without_declaration(text: str, separator: str | None) -> tuple[str, str | None]:
+    """Take the separator from a first line like Excel's sep=; and blank that line."""
+    declared = re.match(r'\s*"?sep=(.)"?[,;\t]*\n', text)
+    if not declared:
+        return text, separator
+    return "\n" * declared[0].count("\n") + text[declared.end() :], separator or declared[1]
+
+
+def sniff(lines: list[str]) -> str:
     """The separator that gives most lines the same number of cells, above one."""
-    lines = [re.sub(r'"[^"]*"', "q", line[:100_000]) for line in lines]
+    lines = [re.sub(r'"[^"]*"', "q", line) for line in lines]
     lines = [line for line in lines if not line.startswith("#")] or lines
     sample = "\n".join(lines)
 

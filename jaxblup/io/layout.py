@@ -65,7 +65,7 @@ def lay_out(grid: Grid, name: str, recognise: Recogniser, given: Sequence[str] |
         names = ["", *names]
     while len(names) > width and not names[-1]:
         names.pop()
-    _refuse_ragged(name, rows, lines, counts, len(names))
+    refuse_ragged(name, rows, lines, counts, len(names))
     frame = pl.DataFrame([rows.list.get(i).alias(f"V{i + 1}") for i in range(len(names))])
     if header is not None:  # files joined end to end repeat their header
         repeats = frame.select(
@@ -139,7 +139,7 @@ def _has_row_names(grid: Grid, rows: pl.Series, width: int) -> bool:
     )
 
 
-def _refuse_ragged(
+def refuse_ragged(
     name: str, rows: pl.Series, lines: HostIndex, counts: HostIndex, width: int
 ) -> None:
     wrong = counts != width

@@ -81,3 +81,25 @@ def _parquet(data: bytes, file: File) -> pl.DataFrame:
         return frame.rename(dict(zip(frame.columns, file.columns or ())))
     except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError) as error:
         raise InputError(f"{file} is not a readable Parquet file ({error}).") from None
+
+
+def as_words(given: Any) -> list[str]:
+    """One value or several, as text."""
+    if given is None:
+        return []
+    return [str(given)] if isinstance(given, str | int | float) else [str(word) for word in given]
+
+
+def peek_width(source: Any) -> int:
+    """The columns of a frame, or the cells in a text file's last line; 3 if it takes reading."""
+    file = as_file(source)
+    if file is None:
+        return as_frame(source, "table").width
+    data = read_bytes(Path(file.path))
+    if data.startswith((b"PK\x03\x04", b"PAR1")):
+        return 3
+    last = "\n".join(
+        decode(data, str(file), file.encoding).rstrip("\n ,;|\t`").rsplit("\n", 3)[-3:]
+    )
+    rows = split_text(last, str(file), file.delimiter).rows
+    return len(rows[-1]) if len(rows) else 0

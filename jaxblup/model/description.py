@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from jaxtyping import Bool
 
 from jaxblup.arrays import HostIndex
+from jaxblup.covariance.genotypes import Genotypes
 from jaxblup.model.coding import Coding, Covariates, Values
 from jaxblup.model.formula import Formula
 from jaxblup.pedigree.pedigree import Pedigree
@@ -81,7 +82,9 @@ class Description:
     fixed: FixedDescription
     terms: dict[str, TermDescription]
     pedigree: Pedigree | None
+    genotypes: Genotypes | None
     source: str
+    table_rows: int
     rows: HostIndex  # of the given table, for each record of the model
     notes: tuple[str, ...]
     cache: dict[str, Any] = field(default_factory=dict)  # host work that later calls can share

@@ -17,6 +17,8 @@ _RANDOM: dict[str, tuple[str | None, dict[str, Any]]] = {
     "iid": (None, {}),
     "pe": ("pe", {}),
     "related": ("related", {}),
+    "genomic": ("genomic", {"ridge": 0.0}),
+    "single_step": ("animal", {"blend": 0.05, "tune": True}),
 }
 
 
@@ -196,6 +198,8 @@ class _Reader:
         if isinstance(default, float):
             if value.kind != "number" or not math.isfinite(float(value.text)):
                 raise self.fault(value, f"{node.text} is a number.")
+            if node.text == "blend" and float(value.text) > 1:
+                raise self.fault(value, "blend is a share, from 0 to 1.")
             return float(value.text)
         if value.kind not in ("string", "name"):
             raise self.fault(value, f"{node.text} is a word in quotes.")

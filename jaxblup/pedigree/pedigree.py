@@ -89,6 +89,21 @@ class Pedigree:
             notes=(*self.notes, f"added as founders: {count:,} animal(s) from other files"),
         )
 
+    def ancestry(self, rows: HostIndex) -> tuple[Relationship, HostIndex]:
+        """A for these animals and their ancestors alone, and where the animals stand in it."""
+        needed, ends = np.zeros(len(self) + 1, bool), np.cumsum(self.widths)
+        needed[rows] = True
+        for start, end in zip((ends - self.widths)[::-1], ends[::-1]):
+            needed[self.parents[start:end][needed[start:end]]] = True
+        kept = np.flatnonzero(needed[:-1])
+        place = np.full(len(self) + 1, -1)
+        place[kept] = np.arange(len(kept))
+        widths = np.bincount(np.searchsorted(ends, kept, side="right"))
+        links = link(place[self.parents[kept]], widths, self.dam_share)
+        return Relationship(
+            links, to_device(self.mendelian_variance[kept]), to_device(1 + self.inbreeding[kept])
+        ), place[rows]
+
     def group_fractions(self) -> sp.csr_array:
         """Q: the share of each animal's genes that comes from each group."""
         rows, sides = np.nonzero(self.group_of >= 0)

@@ -47,6 +47,9 @@ def convergence(fit: Fit) -> Figure:
             path[:, j] / (final[j] or path[0, j] or 1),
             ".-" if len(path) < 30 else "-",
         )
+    axes.set_yscale("log")
+    for formatter in (axes.yaxis.set_major_formatter, axes.yaxis.set_minor_formatter):
+        formatter(lambda y, _: f"{y:g}" if f"{y:e}"[0] in "125" else "")
     _legend(axes, [fit.layout.label(j) for j in shown])
     return figure
 

@@ -59,6 +59,17 @@ def top_animals(table: pl.DataFrame, count: int) -> tuple[str, Rows]:
     return labels[0], [["id", *columns], *rows]
 
 
+def validation(evaluation: Evaluation) -> Rows:
+    table = evaluation.tables["validation"]
+    return [
+        table.columns,
+        *(
+            [row[0], f"{row[1]:,}", *("" if x is None else f"{x:.3g}" for x in row[2:])]
+            for row in table.rows()
+        ),
+    ]
+
+
 def as_text(evaluation: Evaluation) -> str:
     model, fit = evaluation.model, evaluation.fit
     parts = [repr(part) for part in (model.description.pedigree, model) if part is not None]
@@ -69,4 +80,6 @@ def as_text(evaluation: Evaluation) -> str:
     if "breeding_values" in evaluation.tables:
         label, rows = top_animals(evaluation.tables["breeding_values"], 10)
         parts.append(f"Highest for {label}\n{text_table(rows)}")
+    if "validation" in evaluation.tables:
+        parts.append(f"Validation by the LR method\n{text_table(validation(evaluation))}")
     return "\n\n".join(parts)

@@ -35,7 +35,8 @@ class DenseRoute(Route):
         size = float(len(self.seen) + design.X.shape[1])
         kept = sum(float(term.size) * len(self.used[name]) for name, term in self.terms.items())
         self.memory = 8 * (6 * size**2 + 3 * kept)
-        self.seconds = (2 * size**3 + 2 * size * kept) * PER_DENSE_FLOP
+        rank = max(term.structure.rank for term in self.terms.values())
+        self.seconds = (2 * size**3 + 2 * (size + rank) * kept) * PER_DENSE_FLOP
 
     @cached_property
     def kinship(self) -> dict[str, HostMatrix]:

@@ -11,6 +11,8 @@ from jaxblup.solve.design import Design, Route
 _SAMPLE_INSTEAD = "Use sampling: --pev guided or nf2, and --reml ai."
 _CHEAP_EQUATIONS = 150_000
 _CHEAP_SECONDS = 5.0
+_CHEAP_DENSE = 2_000
+_BYTES_PER_DENSE_ENTRY = 150.0  # in the sparse matrices that hold it on the way
 
 
 def exact_route(model: Model, memory: float | None = None) -> Route:
@@ -21,6 +23,9 @@ def exact_route(model: Model, memory: float | None = None) -> Route:
         "equations for the exact route", _equations(model), limits.EXACT_EQUATIONS, _SAMPLE_INSTEAD
     )
     budget = limits.memory_budget(memory)
+    limits.enforce_memory(
+        "The exact route", _BYTES_PER_DENSE_ENTRY * _dense(model) ** 2, _SAMPLE_INSTEAD, budget
+    )
     arrays = jax.tree.leaves((model.fixed, model.terms, model.residual))
     known, known_budget, route = model.description.cache.get("route", ((), 0.0, None))
     if route is None or budget != known_budget or any(a is not b for a, b in zip(arrays, known)):
@@ -32,7 +37,11 @@ def exact_route(model: Model, memory: float | None = None) -> Route:
 
 def exact_is_cheap(model: Model, memory: float | None = None) -> bool:
     """Whether one factor and its inverse are expected to take a few seconds at most."""
-    if not is_concrete(model) or _equations(model) > _CHEAP_EQUATIONS:
+    if (
+        not is_concrete(model)
+        or _equations(model) > _CHEAP_EQUATIONS
+        or _dense(model) > _CHEAP_DENSE
+    ):
         return False
     try:
         return exact_route(model, memory).seconds <= _CHEAP_SECONDS
@@ -43,6 +52,10 @@ def exact_is_cheap(model: Model, memory: float | None = None) -> bool:
 def _equations(model: Model) -> int:
     fixed = model.fixed.absorbed_free.size + model.fixed.free.size
     return fixed + sum(term.size * term.effects for term in model.terms)
+
+
+def _dense(model: Model) -> int:
+    return sum(term.structure.dense_levels * term.effects for term in model.terms)
 
 
 def _plan(model: Model, budget: float) -> Route:
