@@ -75,7 +75,7 @@ def genomic(genotypes: Genotypes, ridge: float) -> Covariance:
     if animals <= min(_DENSE_ANIMALS, 2 * genotypes.kept.sum()):
         return spectral(genotypes.dense_relationship() + ridge * np.eye(animals), "G")
     per_row, count = markers_per_row(genotypes.codes), len(genotypes.codes)
-    rows = min(max(CELLS_AT_ONCE // 4 // animals, 32) // per_row, count)
+    rows = min(max(CELLS_AT_ONCE // 2 // animals, 32) // per_row, count)
     codes = np.pad(genotypes.codes, ((0, -count % rows), (0, 0))).reshape(-1, rows, animals)
 
     def by_block(values: np.ndarray) -> Array:

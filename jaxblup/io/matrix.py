@@ -38,7 +38,7 @@ def read_matrix(source: Any, *, ids: Sequence[Any] | None = None, inverse: bool 
         else None
     )
     name = str(as_file(source) or "the matrix")
-    is_triplets = table is not None and len(table.columns) == 3 and not _is_square(table)
+    is_triplets = table is not None and len(_filled(table)) == 3 and not _is_square(table)
     labels, matrix = _from_triplets(table) if table and is_triplets else _from_square(source, ids)
     scale = np.sqrt(abs(np.diag(matrix)))
     if not np.isfinite(matrix).all():
@@ -53,7 +53,12 @@ def read_matrix(source: Any, *, ids: Sequence[Any] | None = None, inverse: bool 
 
 
 def _is_header(row: Sequence[str]) -> int:
-    return 2 * (len(row) == 3 and row[2][:1].isalpha())
+    return 2 * (len(row) >= 3 and row[2][:1].isalpha())
+
+
+def _filled(table: Table) -> list[str]:
+    """The columns, without the empty one that a trailing separator makes."""
+    return [c for i, c in enumerate(table.columns[:5]) if i < 3 or table.raw(c).cast(pl.String).str.strip_chars().ne("").any()]
 
 
 def _is_square(table: Table) -> bool:
@@ -63,7 +68,7 @@ def _is_square(table: Table) -> bool:
 
 
 def _from_triplets(table: Table) -> tuple[pl.Series, HostMatrix]:
-    first, second, value = table.columns
+    first, second, value = _filled(table)
     for column in (first, second):
         table.refuse(column, table.labels(column).is_null(), "is no id")
     labels = pl.concat([table.labels(first), table.labels(second)]).unique(maintain_order=True)

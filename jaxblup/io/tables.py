@@ -102,4 +102,4 @@ def peek_width(source: Any) -> int:
         decode(data, str(file), file.encoding).rstrip("\n ,;|\t`").rsplit("\n", 3)[-3:]
     )
     rows = split_text(last, str(file), file.delimiter).rows
-    return len(rows[-1]) if len(rows) else 0
+    return sum(bool(cell.strip()) for cell in rows[-1]) if len(rows) else 0
