@@ -1,8 +1,8 @@
 """What jaxblup is timed against, for y = contemporary group + animal + e.
 
 `Baseline` is the method of MiX99 and BLUPF90: one thread, compiled, conjugate gradients with a
-diagonal preconditioner, iterating on the records and the pedigree. It is fused by hand and gets
-the same ordered pedigree as jaxblup.
+diagonal preconditioner, iterating on the records and the pedigree. It is fused by hand. It takes
+the animals and records in the order of their files or, on request, in jaxblup's order for locality.
 """
 
 import numba
@@ -51,29 +51,35 @@ def _solve(rhs, inverse, tol, group, animal, parents, precision, groups):
 
 
 class Baseline:
-    def __init__(self, model, pedigree, ratio):
-        size = len(pedigree)
-        self.pedigree, self.ratio = pedigree, ratio
-        self.group = np.asarray(model.fixed.absorbed).astype(np.uint32)
-        self.animal = np.asarray(model.term("animal").incidences[0].index).astype(np.uint32)
+    def __init__(self, model, ratio, reordered=False):
+        pedigree = self.pedigree = model.description.pedigree
+        size, self.ratio = len(pedigree), ratio
+        # The simulated herds number their animals by line, parents first.
+        self.place = np.arange(size) if reordered else pedigree.labels.cast(int).to_numpy() - 1
+        self.records = np.asarray(model.order) if reordered else np.arange(len(model.y))
+        stored, animals = np.argsort(model.order)[self.records], np.argsort(self.place)
+        place = np.append(self.place, size).astype(np.uint32)
+        self.group = np.asarray(model.fixed.absorbed)[stored].astype(np.uint32)
+        self.animal = place[np.asarray(model.term("animal").incidences[0].index)[stored]]
         self.groups = int(self.group.max()) + 1
-        self.parents = np.where(pedigree.parents < 0, size, pedigree.parents).astype(np.uint32)
-        self.precision = ratio / pedigree.mendelian_variance
+        self.parents = place[pedigree.parents[animals]]
+        self.precision = ratio / pedigree.mendelian_variance[animals]
+        self.y = np.asarray(model.y)[self.records, 0]
         diagonal = np.bincount(self.animal, minlength=size + 1).astype(float)
         diagonal[:size] += self.precision
         for side in self.parents.T:
             diagonal += np.bincount(side, self.precision / 4, size + 1)
         self.inverse = 1 / np.concatenate([np.bincount(self.group), diagonal[:size], [np.inf]])
 
-    def right_hand_side(self, y):
-        y = y - y.mean()
+    def right_hand_side(self):
+        y = self.y - self.y.mean()
         by_animal = np.bincount(self.animal, y, len(self.parents) + 1)
         return np.concatenate([np.bincount(self.group, y), by_animal])
 
-    def solve(self, y, tol):
-        """The breeding values, and the number of iterations."""
+    def solve(self, tol):
+        """The breeding values, by `place`, and the number of iterations."""
         data = (self.group, self.animal, self.parents, self.precision, self.groups)
-        x, iterations = _solve(self.right_hand_side(y), self.inverse, tol, *data)
+        x, iterations = _solve(self.right_hand_side(), self.inverse, tol, *data)
         return x[self.groups : -1], iterations
 
     def assembled(self):
@@ -84,7 +90,8 @@ class Baseline:
         design = sp.csr_array(
             (np.ones(2 * records), (rows, columns)), (records, self.groups + size)
         )
-        prior = self.ratio * self.pedigree.relationship.sparse_inverse()
+        animals = np.argsort(self.place)
+        prior = self.ratio * self.pedigree.relationship.sparse_inverse()[animals][:, animals]
         return sp.csr_array(
             design.T @ design + sp.block_diag([sp.csr_array((self.groups,) * 2), prior])
         )

@@ -27,6 +27,7 @@ _HOMES = {
     "io.matrix": ["read_matrix"],
     "results.markers": ["marker_effects"],
     "results.validation": ["validate"],
+    "io.checkpoints": ["Checkpoints"],
     "io.source": ["File"],
     "model.model": ["Model"],
     "model.simulate": ["Simulation", "simulate"],

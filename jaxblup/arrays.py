@@ -159,3 +159,10 @@ def columnwise(function: Callable[[Any, Any], Tree]) -> Callable[[Any, Any], Tre
         return result, jax.tree.map(lambda _: True, result)
 
     return batched
+
+
+def cast(tree: Tree, dtype: Any) -> Tree:
+    """The tree with its floats at another precision."""
+    return jax.tree.map(
+        lambda x: x.astype(dtype) if jnp.issubdtype(x.dtype, jnp.floating) else x, tree
+    )

@@ -105,7 +105,9 @@ def selection_index(
     """G Z' V⁻¹ (y − means), for known means: one for all, one a trait, or (records, traits)."""
     d = _Dense(model, variances)
     try:
-        known = np.broadcast_to(to_host(means), model.y.shape)[d.design.observed]
+        known = np.broadcast_to(to_host(means), model.y.shape)[np.asarray(model.order)][
+            d.design.observed
+        ]
     except ValueError:
         raise InputError(
             f"The means must broadcast to (records, traits), {model.y.shape}."

@@ -39,9 +39,15 @@ class Table:
         return f"{self.source}, {self.unit} {self.lines[row]}, column '{column}'"
 
     def keep(self, rows: HostMask) -> "Table":
-        if rows.all():
-            return self
-        return replace(self, frame=self.frame.filter(rows), lines=self.lines[rows])
+        return self if rows.all() else self.take(np.flatnonzero(rows))
+
+    def take(self, rows: HostIndex) -> "Table":
+        """These rows, in this order, with the labels that were already read."""
+        table = replace(self, frame=self.frame[rows], lines=self.lines[rows])
+        table._labels.update(
+            {column: labels.gather(rows) for column, labels in self._labels.items()}
+        )
+        return table
 
     def find(self, column: str) -> str | None:
         """The column of this name or, if only one does, that differs in case or spacing."""

@@ -22,6 +22,12 @@ def _weights(text: str) -> dict[str, float]:
         raise ArgumentTypeError("write it as milk=0.5,fat=2") from None
 
 
+def _positive(text: str) -> float:
+    if not 0 < float(text) < float("inf"):
+        raise ArgumentTypeError("it must be positive")
+    return float(text)
+
+
 def _seed(text: str) -> int:
     if not (text.isascii() and text.isdigit() and int(text) < 2**31):
         raise ArgumentTypeError("a seed is a whole number from 0 to 2147483647")
@@ -210,3 +216,23 @@ def _fit(command: ArgumentParser) -> None:
         help="relative residual of the breeding values (default 1e-8)",
     )
     add("--float32", action="store_true", help="compute in single precision")
+    add(
+        "--memory",
+        type=_positive,
+        metavar="GB",
+        help="for batches of samples, and for the exact route",
+    )
+    add("--resume", action="store_true", help="go on from the checkpoints in DIR")
+    add("--checkpoint-every", type=float, default=60.0, metavar="SECONDS", help="default 60")
+    add(
+        "--devices",
+        type=int,
+        metavar="N",
+        help="CPU devices that share the samples (default: a core each)",
+    )
+    add = command.add_argument_group(
+        "several processes", "Give every process the same command."
+    ).add_argument
+    add("--coordinator", metavar="HOST:PORT", help="where process 0 listens")
+    add("--processes", type=int, metavar="N")
+    add("--process-id", type=int, metavar="I", help="from 0; process 0 writes the results")

@@ -1,9 +1,53 @@
 """Set JAX up for a command, before anything is computed."""
 
+import contextlib
+import os
 from argparse import Namespace
 
 import jax
+import numpy as np
+from jax.sharding import Mesh
+
+from jaxblup.errors import InputError, at_least
+from jaxblup.model.model import Model
+from jaxblup.solve.equations import is_large
+
+_MOST_CPU_DEVICES = 8
 
 
 def configure_jax(arguments: Namespace) -> None:
     jax.config.update("jax_enable_x64", not getattr(arguments, "float32", False))
+    if arguments.command != "fit":
+        return
+    cores = (
+        len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    )
+    count = (
+        min(cores, _MOST_CPU_DEVICES)
+        if arguments.devices is None
+        else at_least("--devices", arguments.devices, 1)
+    )
+    # XLA scatters on one thread, so each core is made a device with samples of its own.
+    with contextlib.suppress(RuntimeError):  # a calling program has already started JAX
+        jax.config.update("jax_num_cpu_devices", count)
+    cluster = (arguments.coordinator, arguments.processes, arguments.process_id)
+    if cluster != (None, None, None):
+        if (
+            None in cluster
+            or ":" not in arguments.coordinator
+            or not 0 <= arguments.process_id < arguments.processes
+        ):
+            raise InputError(
+                "Give --coordinator HOST:PORT, --processes N and a --process-id below N together."
+            )
+        jax.distributed.initialize(
+            *cluster,
+            coordinator_bind_address=arguments.coordinator,
+            cluster_detection_method="deactivate",
+        )
+
+
+def mesh_for(model: Model, arguments: Namespace) -> Mesh | None:
+    """All devices, unless the model is too small to repay them and none were asked for."""
+    wanted = is_large(model) or arguments.devices or arguments.coordinator
+    return Mesh(np.array(jax.devices()), "samples") if wanted and jax.device_count() > 1 else None

@@ -2,6 +2,7 @@
 
 from argparse import Namespace
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
@@ -10,8 +11,10 @@ from jaxtyping import PRNGKeyArray
 
 from jaxblup.api import build_model
 from jaxblup.cli.console import Console
+from jaxblup.cli.devices import mesh_for
 from jaxblup.cli.pedigree import file_from, pedigree_from, protect
 from jaxblup.errors import DataWarning, InputError, warn
+from jaxblup.io.checkpoints import Checkpoints
 from jaxblup.io.fit_file import read_variances, write_fit
 from jaxblup.io.genotypes import read_genotypes
 from jaxblup.io.matrix import read_matrix
@@ -25,7 +28,7 @@ from jaxblup.model.variances import Variances, as_matrices
 from jaxblup.pev.errors import PredictionErrors
 from jaxblup.pev.estimate import pev
 from jaxblup.pev.fixed import fixed_standard_errors
-from jaxblup.reml.driver import Trail, reml
+from jaxblup.reml.driver import reml
 from jaxblup.reml.fit import Fit
 from jaxblup.report.page import as_page
 from jaxblup.report.summary import as_text
@@ -49,8 +52,15 @@ _TABLES = (
 
 def run(arguments: Namespace, console: Console) -> int:
     _check(arguments)
+    with staged(arguments.out):
+        pass  # a folder that cannot be written is found now, not after the work
+    checkpoints = Checkpoints(
+        arguments.out / "checkpoints", resume=arguments.resume, every=arguments.checkpoint_every
+    )
+    evaluation = _evaluate(arguments, console, checkpoints)
+    if jax.process_index():
+        return 0 if evaluation.converged else 3
     with staged(arguments.out, obsolete=_TABLES) as stage:
-        evaluation = _evaluate(arguments, console)
         with console.step("write", "Writing"):
             for name, table in evaluation.tables.items():
                 write_csv(table, stage / f"{name}.csv")
@@ -59,6 +69,8 @@ def run(arguments: Namespace, console: Console) -> int:
             (stage / "report.html").write_text(as_page(evaluation), encoding="utf-8")
         write_fit(evaluation, stage / "fit.json")
         written = sorted(file.name for file in stage.iterdir())
+    if evaluation.converged:
+        checkpoints.clear()
     console.say(f"{as_text(evaluation)}\n\nWrote {', '.join(written)} in {arguments.out}")
     return 0 if evaluation.converged else 3
 
@@ -84,20 +96,22 @@ def _check(arguments: Namespace) -> None:
             protect(source, arguments.out / name)
 
 
-def _evaluate(arguments: Namespace, console: Console) -> Evaluation:
+def _evaluate(arguments: Namespace, console: Console, checkpoints: Checkpoints) -> Evaluation:
     with console.step("read", "Reading"):
         model = _read(arguments)
     tol = tolerance(model, arguments.tol)
     if arguments.index:
         index_weights(model.term(), arguments.index)
-    fit = None if arguments.variances else _reml(model, arguments, console)
+    memory = arguments.memory and 1e9 * arguments.memory
+    shared = {"memory": memory, "mesh": mesh_for(model, arguments), "checkpoints": checkpoints}
+    fit = None if arguments.variances else _reml(model, arguments, console, shared)
     variances = (
         fit.variances if fit else as_matrices(model, _variances(model, arguments.variances) or {})
     )
     with console.step("blup", "BLUP"):
         solution = blup(model, variances, tol=tol)
     errors = (
-        _pev(model, variances, arguments, console)
+        _pev(model, variances, arguments, console, shared)
         if model.terms and arguments.pev != "none"
         else None
     )
@@ -167,14 +181,11 @@ def _variances(model: Model, path: Path | None) -> dict | None:
     )
 
 
-def _reml(model: Model, arguments: Namespace, console: Console) -> Fit:
+def _reml(model: Model, arguments: Namespace, console: Console, shared: dict[str, Any]) -> Fit:
     with console.step("reml", "REML") as update:
 
-        def watch(trail: Trail) -> None:
-            update(
-                f"round {len(trail.rounds)}, {trail.rounds[-1].distance:.2g} standard errors to go",
-                None,
-            )
+        def watch(round_: int, distance: float) -> None:
+            update(f"round {round_}, {distance:.2g} standard errors to go", None)
 
         return reml(
             model,
@@ -185,11 +196,16 @@ def _reml(model: Model, arguments: Namespace, console: Console) -> Fit:
             fixed=_variances(model, arguments.fix),
             max_rounds=arguments.reml_rounds,
             callback=watch,
+            **shared,
         )
 
 
 def _pev(
-    model: Model, variances: Variances, arguments: Namespace, console: Console
+    model: Model,
+    variances: Variances,
+    arguments: Namespace,
+    console: Console,
+    shared: dict[str, Any],
 ) -> PredictionErrors:
     with console.step("pev", "PEV") as update:
 
@@ -205,6 +221,7 @@ def _pev(
             precision=arguments.precision,
             index=arguments.index,
             callback=watch,
+            **shared,
         )
 
 

@@ -25,7 +25,7 @@ class Identity(Covariance):
         return x
 
     def diagonal(self) -> Vector:
-        return jnp.ones(self.levels)
+        return jnp.full(self.levels, 1.0)  # weakly typed, so it takes the model's precision
 
     def basis(self, information: Blocks) -> Basis:
         return _Independent(invert(plus_identity(information)), self)

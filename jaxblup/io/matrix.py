@@ -58,7 +58,11 @@ def _is_header(row: Sequence[str]) -> int:
 
 def _filled(table: Table) -> list[str]:
     """The columns, without the empty one that a trailing separator makes."""
-    return [c for i, c in enumerate(table.columns[:5]) if i < 3 or table.raw(c).cast(pl.String).str.strip_chars().ne("").any()]
+    return [
+        c
+        for i, c in enumerate(table.columns[:5])
+        if i < 3 or table.raw(c).cast(pl.String).str.strip_chars().ne("").any()
+    ]
 
 
 def _is_square(table: Table) -> bool:

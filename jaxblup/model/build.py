@@ -15,7 +15,7 @@ from jaxblup.model.model import Model
 from jaxblup.model.records import select_records, settle_kinds
 from jaxblup.model.residual import build_residual
 from jaxblup.model.structures import GENOTYPE_FUNCTIONS, Relatives, complete_pedigree
-from jaxblup.table import Table
+from jaxblup.table import Table, positions
 
 
 def assemble(
@@ -31,7 +31,7 @@ def assemble(
         if table.find(variable.column) is None:
             raise formula.fault(variable.position, table.lacks(variable.column))
     formula = settle_kinds(formula, table)
-    records = select_records(formula, table, weights, residual_by)
+    given = records = select_records(formula, table, weights, residual_by)
     pedigree, columns = relatives.pedigree, pedigree_columns(formula)
     functions = {spec.function for equation in formula.equations for spec in equation.random}
     genotypes = relatives.genotypes if functions & set(GENOTYPE_FUNCTIONS) else None
@@ -51,6 +51,12 @@ def assemble(
         pedigree = complete_pedigree(
             pedigree, [records.table.animals(c) for c in columns], table.source
         )
+    order = np.arange(len(given.y))
+    if pedigree is not None:
+        order = np.argsort(
+            positions(given.table.animals(columns[0]), pedigree.labels), kind="stable"
+        )
+        records = given.take(order)
     terms, about, term_notes = build_terms(formula, records, replace(relatives, pedigree=pedigree))
     has_fixed_groups = pedigree is not None and pedigree.groups and pedigree.group_variance is None
     grouped = [term for term in terms if has_fixed_groups and about[term.name].pedigree is not None]
@@ -62,13 +68,12 @@ def assemble(
         *fixed_notes,
     )
     return Model(
-        y=to_device(records.y),
+        y=to_device(given.y),
+        order=to_device(order),
         fixed=fixed,
         terms=terms,
         residual=build_residual(~np.isnan(records.y), records.weights, records.classes),
-        covariates={
-            column: to_device(np.nan_to_num(x)) for column, x in records.covariates.items()
-        },
+        covariates={column: to_device(np.nan_to_num(x)) for column, x in given.covariates.items()},
         description=Description(
             formula,
             fixed_about,
@@ -77,7 +82,7 @@ def assemble(
             genotypes,
             table.source,
             len(table),
-            records.rows,
+            given.rows,
             notes,
         ),
     )

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Shaped
 
-from jaxblup.arrays import Columns, Vector, is_concrete
+from jaxblup.arrays import Columns, Index, Vector, is_concrete, take
 from jaxblup.covariance.base import Covariance
 from jaxblup.errors import InputError, choose
 from jaxblup.model.description import Description
@@ -20,9 +20,14 @@ Effects = dict[str, Columns]
 
 
 class Model(eqx.Module):
-    """A mixed model and its data. Pass it through `jax.jit` as an argument."""
+    """A mixed model and its data. Pass it through `jax.jit` as an argument.
+
+    What users see has the records in the table's order. The terms and the residual hold them in
+    the order of their animals, so that gathers and scatters run through memory in order.
+    """
 
     y: Float[Array, "records traits"]  # NaN where a trait was not seen
+    order: Index  # for each record as stored, its row in y
     fixed: Fixed
     terms: tuple[RandomTerm, ...]
     residual: Residual
@@ -35,11 +40,11 @@ class Model(eqx.Module):
 
     @property
     def observed(self) -> Bool[Array, "records traits"]:
-        return self.residual.observed
+        return self.in_given_order(self.residual.observed)
 
     @property
     def weights(self) -> Vector:
-        return self.residual.weights
+        return self.in_given_order(self.residual.weights)
 
     @property
     def rows(self) -> Shaped[np.ndarray, " records"]:
@@ -74,22 +79,23 @@ class Model(eqx.Module):
         y = self._like(y, self.y, "response")
         if is_concrete((y, self.residual)):
             seen = np.asarray(self.residual.seen)[np.asarray(self.residual.pattern)]
-            if not np.isfinite(np.asarray(y)[seen]).all():
+            if not np.isfinite(np.asarray(y)[np.asarray(self.order)][seen]).all():
                 raise InputError("The response lacks values that the model has; build a new model.")
         return replace(self, y=y)
 
     def with_weights(self, weights: Float[ArrayLike, " records"]) -> "Model":
-        weights = self._like(weights, self.weights, "weights")
+        weights = self._like(weights, self.residual.weights, "weights")
         if is_concrete(weights) and not (np.asarray(weights) > 0).all():
             raise InputError("Weights must be positive.")
-        return replace(self, residual=replace(self.residual, weights=weights))
+        return replace(self, residual=replace(self.residual, weights=take(weights, self.order)))
 
     def with_covariate(self, column: str, values: Float[ArrayLike, " records"]) -> "Model":
         """The model with other values of a covariate. Its polynomials keep their coefficients."""
         old = self.covariates[choose("covariate", column, list(self.covariates))]
         covariates = {**self.covariates, column: self._like(values, old, "covariate")}
+        stored = {name: take(x, self.order) for name, x in covariates.items()}
         fixed = tuple(
-            replace(term, values=coding.values(covariates))
+            replace(term, values=coding.values(stored))
             if column in [basis.column for basis in coding.bases]
             else term
             for term, coding in zip(self.fixed.terms, self.description.fixed.codings)
@@ -97,7 +103,7 @@ class Model(eqx.Module):
 
         def renewed(term: RandomTerm) -> RandomTerm:
             parts = [
-                replace(part, values=jnp.asarray(source.regressors.values(covariates), old.dtype))
+                replace(part, values=jnp.asarray(source.regressors.values(stored), old.dtype))
                 if source.regressors
                 else part
                 for part, source in zip(term.incidences, self.description.terms[term.name].sources)
@@ -124,7 +130,14 @@ class Model(eqx.Module):
 
     def response(self) -> Columns:
         """y as one column, with zeros where nothing was seen."""
-        return jnp.where(self.observed, self.y, 0)[:, :, None]
+        return jnp.where(self.residual.observed, take(self.y, self.order), 0)[:, :, None]
+
+    def in_given_order(self, stored: Shaped[Array, "records ..."]) -> Shaped[Array, "records ..."]:
+        return (
+            jnp.zeros_like(stored)
+            .at[self.order]
+            .set(stored, mode="promise_in_bounds", unique_indices=True)
+        )
 
     def with_groups(self, beta: Columns, effects: Mapping[str, Columns]) -> Effects:
         """Q g + u."""

@@ -24,6 +24,12 @@ class Records:
     classes: pl.Series | None
     notes: list[str]
 
+    def take(self, order: HostIndex) -> "Records":
+        covariates = {column: x[order] for column, x in self.covariates.items()}
+        classes = None if self.classes is None else self.classes.gather(order)
+        arrays = (self.rows[order], self.y[order], covariates, self.weights[order], classes)
+        return Records(self.table.take(order), *arrays, self.notes)
+
 
 def settle_kinds(formula: Formula, table: Table) -> Formula:
     """Make each bare column a factor or a covariate, by what it holds."""

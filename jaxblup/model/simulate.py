@@ -22,6 +22,11 @@ class Simulation(NamedTuple):
     y: Float[Array, "records traits"]
 
 
+def normal(key: PRNGKeyArray, shape: tuple[int, int], dtype: jnp.dtype) -> Float[Array, "a b"]:
+    """The same draws at either precision."""
+    return jax.random.normal(key, shape, jnp.float32).astype(dtype)
+
+
 def signs(key: PRNGKeyArray, shape: tuple[int, int], dtype: jnp.dtype) -> Float[Array, "a b"]:
     """Random ±1, 32 from each word of the generator."""
     count = shape[0] * shape[1]
@@ -31,7 +36,7 @@ def signs(key: PRNGKeyArray, shape: tuple[int, int], dtype: jnp.dtype) -> Float[
 
 
 def standard_draws(
-    model: Model, key: PRNGKeyArray, samples: Index, distribution: Distribution = jax.random.normal
+    model: Model, key: PRNGKeyArray, samples: Index, distribution: Distribution = normal
 ) -> Effects:
     """Independent deviates for each term and the residual. Sample i depends only on key and i."""
     shapes = {term.name: (term.structure.rank, term.effects) for term in model.terms}
@@ -74,4 +79,6 @@ def _simulate(model: Model, variances: Variances, key: PRNGKeyArray) -> Simulati
     roots = roots_of(variances)
     effects, _, y = realise(model, roots, standard_draws(model, key, jnp.arange(1)))
     valid = are_valid(variances, roots)
-    return jax.tree.map(lambda x: jnp.where(valid, x[..., 0], jnp.nan), Simulation(effects, y))
+    return jax.tree.map(
+        lambda x: jnp.where(valid, x[..., 0], jnp.nan), Simulation(effects, model.in_given_order(y))
+    )

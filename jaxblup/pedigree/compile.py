@@ -16,6 +16,7 @@ from jaxblup.pedigree.tracing import inbreeding_coefficients
 from jaxblup.table import Table, positions
 
 _FAULTS_SHOWN = 200
+_FITS_THE_CACHE = 20_000
 
 
 def compile_pedigree(
@@ -77,7 +78,7 @@ def compile_pedigree(
     read_as = f"animal '{columns.id}', sire '{columns.sire}', dam '{columns.dam}'"
     notes = [f"columns: {read_as}".replace("'None'", "none"), *notes]
     notes += [] if inbreeding else ["inbreeding is ignored"]
-    order = np.argsort(depth, kind="stable")
+    order = _for_locality(parents, depth)
     rank = np.full(len(ids) + 1, -1, np.int32)  # -1 maps to itself
     rank[order] = np.arange(len(ids))
     parents, widths, share = rank[parents[order]], np.bincount(depth), columns.dam_share
@@ -95,6 +96,23 @@ def compile_pedigree(
         group_variance=group_variance,
         notes=tuple(notes),
     )
+
+
+def _for_locality(parents: Parents, depth: HostIndex) -> HostIndex:
+    """By generation; within it, a large pedigree has its sires together, and follows the dams.
+
+    A sweep then reads the dams in order and finds the sires in the cache.
+    """
+    order = np.argsort(depth, kind="stable")
+    if len(order) > _FITS_THE_CACHE:
+        key, rank = len(order) + 1, np.full(len(order) + 1, len(order))
+        later = np.where(np.bincount(parents[:, 0] + 1, minlength=key)[1:] > 0, 0, key)
+        ends = np.cumsum(np.bincount(depth))
+        for start, end in zip([0, *ends], ends):
+            own = order[start:end]
+            own[:] = own[np.argsort(later[own] + rank[parents[own, 1]], kind="stable")]
+            rank[own] = np.arange(start, end)
+    return order
 
 
 def _check_groups(groups: list[str], variance: float | None, dam_share: float) -> None:

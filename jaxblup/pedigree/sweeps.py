@@ -24,12 +24,13 @@ from jaxblup.arrays import (
     columnwise,
     multiply,
     per_row,
+    take,
     to_device,
 )
 
 Rows = Float[Array, "animals ..."]
 Window = Callable[[Array], Array]
-_ROWS_PER_LOOP_STEP = 128  # what one turn of the loop costs, in rows
+_ROWS_PER_LOOP_STEP = 512  # what one turn of the loop costs, in rows
 
 
 class Links(eqx.Module):
@@ -49,7 +50,10 @@ class Links(eqx.Module):
         """P x."""
 
         def of(parent: Index) -> Rows:
-            return x.at[window(parent)].get(mode="fill", fill_value=0, wrap_negative_indices=False)
+            rows = window(parent)
+            return jnp.where(
+                per_row(rows < self.size, x), take(x, jnp.minimum(rows, self.size - 1)), 0
+            )
 
         return 0.5 * of(self.sire) + self.dam_share * of(self.dam)
 
@@ -61,7 +65,9 @@ class Links(eqx.Module):
     def window(self, chunk: Array) -> tuple[Array, Window]:
         """The first row of a full-width window over a chunk, and a function that cuts it out."""
         first = jnp.minimum(self.chunks[chunk, 0], self.size - self.width)
-        return first, lambda x: lax.dynamic_slice_in_dim(x, first, self.width)
+        return first, lambda x: lax.dynamic_slice_in_dim(
+            x, first, self.width, allow_negative_indices=False
+        )
 
     def youngest_first(self, x: Rows, step: Callable[[Rows, Window, Window], Rows]) -> Rows:
         """Fold `step(x, window, only)` over the chunks; `only` zeroes other chunks' rows."""
@@ -92,7 +98,7 @@ class Links(eqx.Module):
 def link(parents: Int[np.ndarray, "animals 2"], widths: HostIndex, dam_share: float) -> Links:
     """Cut generations of the given widths into chunks, of the width that makes a pass cheapest."""
     size = len(parents)
-    options = [min(2**power, size) for power in range(14)]
+    options = [min(2**power, size) for power in range(15)]
     width = min(options, key=lambda w: np.ceil(widths / w).sum() * (w + _ROWS_PER_LOOP_STEP))
     ends = np.cumsum(widths)
     chunks = [
@@ -114,7 +120,9 @@ def weighted_down(operator: tuple[Links, Blocks | None], z: Columns) -> Columns:
         first, window = links.window(chunk)
         inherited = links.parent_average(a, window)
         inherited = inherited if gain is None else multiply(window(gain), inherited)
-        return lax.dynamic_update_slice_in_dim(a, window(z) + inherited, first, 0)
+        return lax.dynamic_update_slice_in_dim(
+            a, window(z) + inherited, first, 0, allow_negative_indices=False
+        )
 
     return lax.fori_loop(0, len(links.chunks), body, jnp.zeros_like(z))
 

@@ -20,12 +20,13 @@ from jaxblup.pev import guided
 from jaxblup.pev.errors import PredictionErrors
 from jaxblup.pev.formulations import PUBLISHED
 from jaxblup.pev.groups import group_uncertainty
-from jaxblup.pev.runs import Run, priors_of
+from jaxblup.pev.runs import Run, priors_of, resumed
 from jaxblup.pev.sampled import Estimate
 from jaxblup.pev.views import Targets, View, blocks_from, pairs
 from jaxblup.solve.blup import report_status, tolerance
 from jaxblup.solve.exact import exact_is_cheap, exact_route
-from jaxblup.solve.sampling import Tally, schedule_for
+from jaxblup.solve.sampling import Tally, schedule_for, suits_single
+from jaxblup.solve.store import Store
 
 METHODS = ("auto", "exact", "guided", *PUBLISHED)
 ERRORS = ("asymptotic", "jackknife", "replicates")
@@ -52,6 +53,8 @@ def pev(
     batch: int | None = None,
     memory: float | None = None,
     mesh: Mesh | None = None,
+    float32: bool | None = None,
+    checkpoints: Store | None = None,
     callback: Callable[[Tally, int], None] | None = None,
 ) -> PredictionErrors:
     """Prediction error variances of every random term. With a published method it is pure.
@@ -66,6 +69,8 @@ def pev(
     moments: those of an earlier result, to reuse or to extend to `samples`.
     batch, memory, mesh: samples solved at once on a device, the bytes that decide it, and the
         devices that share them.
+    float32: solve the samples in single precision; by default for large models.
+    checkpoints: a `Checkpoints`, to save the moments in and to resume from.
     callback: called after each batch with the moments so far and the samples to reach.
     """
     variances = as_matrices(model, variances)
@@ -94,11 +99,22 @@ def pev(
             if error == "replicates"
             else total
         )
-        schedule = schedule_for(model, share, batch, memory, mesh)
+
         sample_tol = tolerance(model, _SAMPLE_TOLERANCE if tol is None else tol)
+        schedule = schedule_for(
+            model, share, batch, memory, mesh, suits_single(model, sample_tol, float32)
+        )
         run = Run(method, model, variances, views, key, sample_tol, schedule, callback)
+        total = 32 if precision is not None and not (samples or done) else total
+        if checkpoints is not None:
+            if error != "asymptotic" or moments is not None:
+                raise InputError(
+                    "Checkpoints go only with error='asymptotic', and without moments."
+                )
+            run, moments, total = resumed(run, checkpoints, total, precision)
+            done = 0 if moments is None else int(moments.samples)
         if precision is not None:
-            moments, total = _reach(run, moments, done, total if samples or done else 32, precision)
+            moments, total = _reach(run, moments, done, total, precision)
             done = total
         tally, estimates = _sample(run, moments, done, total, error, replicates)
         status = tally.status

@@ -76,6 +76,7 @@ def sample(
     schedule: Schedule,
 ) -> Tally:
     """The moments of a ∘ J a and (J x)²."""
+    model, variances, views = schedule.narrow((model, variances, views))
     equations = set_up(model, variances, tol)
     preconditioner = equations.preconditioner
     inverse = {name: basis.inverse_pivot for name, basis in preconditioner.bases.items()}
@@ -99,7 +100,7 @@ def sample(
         # r = C x has the covariance C: the records' part from e, and the prior's from v.
         v = {term.name: term.structure.colour(draws[term.name]) for term in model.terms}
         noise = equations.absorb(residual_draw(model, equations.roots, draws))[1]
-        r = equations.reduce(noise, preconditioner.coordinates(v), v)
+        r = equations.reduce(noise, draws, v)
         x, progress = equations.iterate(r)
         w = effects(jax.tree.map(jnp.subtract, x.terms, preconditioner(r).terms))
         moments = {}

@@ -1,8 +1,8 @@
 """Run an estimator's samples: in one call when traced, else a stride at a time on the host."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Any
 
 import jax
@@ -16,10 +16,10 @@ from jaxblup.pev import guided, sampled
 from jaxblup.pev.sampled import Estimate
 from jaxblup.pev.views import Targets, View
 from jaxblup.solve.moments import Moments
-from jaxblup.solve.sampling import Schedule, Tally
+from jaxblup.solve.sampling import Schedule, Tally, in_strides, merge
+from jaxblup.solve.store import Store, fingerprint
 
 Watcher = Callable[[Tally, int], None]  # the tally so far, and the samples it will reach
-_merge = jax.jit(Tally.merge)
 
 
 @jax.jit
@@ -48,14 +48,16 @@ class Run:
         """Add the samples from `first` to `stop`."""
         sample = guided.sample if self.method == "guided" else sampled.sample
         inputs = (self.model, self.variances, self.views, self.key, self.tol)
-        steps = 1 if is_concrete(inputs) else self.schedule.steps(stop - first)
-        for start in range(first, stop, steps * self.schedule.stride):
-            more = sample(*inputs, start, stop, steps, self.schedule, **options)
-            tally = more if tally is None else _merge(tally, more)
-            if watch and self.watch:
-                self.watch(tally, stop)
-        assert tally is not None
-        return tally
+        run = partial(sample, *inputs, **options)
+        return in_strides(
+            run,
+            first,
+            stop,
+            self.schedule,
+            not is_concrete(inputs),
+            tally,
+            self.watch if watch else None,
+        )
 
     def jackknife(self, tally: Tally, samples: int) -> dict[str, Moments]:
         """A second pass over the same draws, since they are not kept."""
@@ -68,7 +70,7 @@ class Run:
         scatter: dict[str, Moments] = {}
         for first, stop in zip(edges, edges[1:]):
             tally = self.extend(None, first, stop, watch=False)
-            total = tally if total is None else _merge(total, tally)
+            total = tally if total is None else merge(total, tally)
             for name, moments in tally.moments.items():
                 one = sampled.one_replicate(self.method, moments, self.priors[name])
                 scatter[name] = (
@@ -97,3 +99,40 @@ class Run:
         return {
             name: view.of_blocks(to_device(blocks[view.term])) for name, view in self.views.items()
         }
+
+
+def resumed(
+    run: Run, store: Store, total: int, precision: float | None
+) -> tuple[Run, Tally | None, int]:
+    """The run, now saving as it goes; what it had done; and the samples it was heading for."""
+    key = None if run.key is None else jax.random.key_data(run.key)
+    settings = (run.method, sorted(run.views), run.tol, total, precision)
+    stamp = fingerprint(run.model, settings, (run.variances, run.views, key))
+
+    def watch(tally: Tally, stop: int) -> None:
+        fields = {
+            f"{field}/{name}": value
+            for name, m in tally.moments.items()
+            for field, value in m._asdict().items()
+        }
+        store.save(
+            "pev",
+            stamp,
+            fields | {"status": tally.status, "iterations": tally.iterations, "stop": stop},
+        )
+        if run.watch:
+            run.watch(tally, stop)
+
+    saved, watched = store.load("pev", stamp), replace(run, watch=watch)
+    if saved is None:
+        return watched, None, total
+    names = [field.removeprefix("size/") for field in saved if field.startswith("size/")]
+    moments = {
+        name: Moments(*(to_device(saved[f"{field}/{name}"]) for field in Moments._fields))
+        for name in names
+    }
+    return (
+        watched,
+        Tally(moments, to_device(saved["status"]), to_device(saved["iterations"])),
+        int(saved["stop"]),
+    )

@@ -42,6 +42,7 @@ def sample(
 ) -> Tally:
     """The moments of (û, u − û). Given the `full` tally of these same samples, the moments of
     the `method`'s leave-one-out estimates instead."""
+    model, variances, views, full = schedule.narrow((model, variances, views, full))
     equations, roots = sample_equations(model, variances, tol), roots_of(variances)
 
     def run(samples: Index, used: Bool[Array, " batch"]) -> Tally:

@@ -1,7 +1,7 @@
 """`reml`: one loop of evidence, step and verdict, for every algorithm."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -29,21 +29,18 @@ from jaxblup.reml.rounds import (
     reml_init,
     sampled_evidence,
 )
+from jaxblup.reml.saving import Saver
 from jaxblup.reml.stopping import Round, verdict
 from jaxblup.reml.uncertainty import assess
 from jaxblup.solve.cg import Status
+from jaxblup.solve.equations import is_large
 from jaxblup.solve.exact import exact_is_cheap, exact_route
+from jaxblup.solve.store import Store
 
 METHODS = ("auto", "exact", *MONTE_CARLO)
 _TOLERANCE = {"exact": 2e-3, "ai": 0.05, "em": 0.1, "gradient": 0.1}
+_FAR, _FEW = 10.0, 16  # so far from the optimum, so few samples steer a large model well enough
 _MAX_ROUNDS = {"exact": 100, "ai": 100, "em": 5_000, "gradient": 2_000}
-
-
-class Trail(NamedTuple):
-    """All that a fit needs to go on."""
-
-    state: RemlState
-    rounds: tuple[Round, ...]
 
 
 def reml(
@@ -56,8 +53,8 @@ def reml(
     fixed: Mapping[str, Any] | None = None,
     tol: float | None = None,
     max_rounds: int | None = None,
-    callback: Callable[[Trail], None] | None = None,
-    resume: Callable[[RemlState], Trail | None] | None = None,
+    callback: Callable[[int, float], None] | None = None,
+    checkpoints: Store | None = None,
     **options: Any,
 ) -> Fit:
     """Estimate the variance components.
@@ -68,8 +65,10 @@ def reml(
     start: starting values for some or all terms; by default they come from the data.
     fixed: values to hold, by term; NaN or None in a matrix marks an entry to estimate.
     tol: stop this near the optimum, in standard errors.
+    callback: called after each round with its number, and the distance that it found.
+    checkpoints: a `Checkpoints`, to save each round in and to resume from.
     options: those of `reml_init`: draws ("fixed" or "fresh"), formulation (of the trace),
-        optimiser (from optax), solver_tol, batch, memory and mesh.
+        optimiser (from optax), solver_tol, and batch, memory, mesh and float32 as in `pev`.
     """
     if not is_concrete((model, key)):
         raise InputError("reml stops on the host, so it cannot be traced; reml_rounds can.")
@@ -94,7 +93,14 @@ def reml(
     single = model.y.dtype.itemsize == 4
     tol = max(_TOLERANCE[method], 0.05 * single) if tol is None else tol
     most = _MAX_ROUNDS[method] if max_rounds is None else at_least("max_rounds", max_rounds, 1)
-    state, rounds = (resume and resume(state)) or Trail(state, ())
+    saver = checkpoints and Saver(checkpoints, model, method, state)
+    state, rounds = saver.restore(state) if saver else (state, ())
+    hurry = (
+        method == "ai"
+        and is_large(model)
+        and not state.settings.fresh
+        and state.settings.samples > _FEW
+    )
     rule = (
         tol,
         state.settings.fresh and not route,
@@ -105,23 +111,26 @@ def reml(
     while not (
         rounds and (verdict(rounds, *rule).converged or len(rounds) >= most or state.status)
     ):
+        complete = not (hurry and state.distance > _FAR and len(rounds) < most - 1)
         if route:
             evidence, loglik = exact_evidence(route, model, state.parameters, state.theta)
         else:
-            evidence, loglik = sampled_evidence(model, state), np.nan
+            evidence, loglik = sampled_evidence(model, state, None if complete else _FEW), np.nan
         theta = to_host(state.theta)
         state, step = advance(state, evidence)
         matrices = map(to_host, (evidence.information, step.barrier, evidence.noise))
         rounds = (
             *rounds,
-            Round(theta, to_host(step.delta), float(step.distance), loglik, *matrices),
+            Round(theta, to_host(step.delta), float(step.distance), loglik, complete, *matrices),
         )
         if not all(np.isfinite(part).all() for part in (evidence.score, evidence.information)):
             raise InputError(
                 f"REML met values that are not finite in round {len(rounds)}; try another start."
             )
+        if saver:
+            saver.save(state, rounds, final=verdict(rounds, *rule).converged)
         if callback:
-            callback(Trail(state, rounds))
+            callback(len(rounds), rounds[-1].distance)
     return _conclude(model, method, state, rounds, rule)
 
 

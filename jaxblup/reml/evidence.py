@@ -20,7 +20,7 @@ from jaxblup.model.simulate import RESIDUAL, realise, signs, standard_draws
 from jaxblup.model.variances import Variances
 from jaxblup.pev.formulations import Spread, asymptotic_estimate
 from jaxblup.reml.parameters import Information, Layout, Theta
-from jaxblup.solve.equations import Solved, default_tolerance, set_up, zero_location
+from jaxblup.solve.equations import zero_location
 from jaxblup.solve.moments import Moments
 from jaxblup.solve.sampling import Schedule, Tally, accumulate, only_used, sample_equations
 
@@ -57,28 +57,32 @@ def products(model: Model, left: Effects, right: Effects) -> Products:
     )
 
 
-def latent_dual(model: Model, solved: Solved) -> Effects:
+def latent_dual(model: Model, alpha: Columns) -> Effects:
     """L' Z' α. Times L_G' it is the prediction of the standard draws."""
     dual = {
-        term.name: term.structure.colour_transpose(solved.dual[term.name]) for term in model.terms
+        term.name: term.structure.colour_transpose(term.transpose(alpha)) for term in model.terms
     }
-    return dual | {RESIDUAL: solved.alpha / jnp.sqrt(model.weights)[:, None, None]}
+    return dual | {RESIDUAL: alpha / jnp.sqrt(model.residual.weights)[:, None, None]}
 
 
-@partial(jax.jit, static_argnames="batch")
+@partial(jax.jit, static_argnames="schedule")
 def from_data(
-    model: Model, layout: Layout, variances: Variances, units: Theta, tol: Scalar, batch: int
+    model: Model,
+    layout: Layout,
+    variances: Variances,
+    units: Theta,
+    alpha: Columns,
+    tol: Scalar,
+    schedule: Schedule,
 ) -> tuple[Theta, Information, Int[Array, ""]]:
-    """α' V̇ α for each parameter, the average information, and the worst status of the solves."""
-    solved, progress = set_up(
-        model, variances, jnp.minimum(tol, 100 * default_tolerance(model))
-    ).solve(model.response())
-    latent = latent_dual(model, solved)
+    """α' V̇ α for each parameter, the average information, and the worst status of its solves."""
+    latent = latent_dual(model, alpha)
     squares = layout.derivative(products(model, latent, latent))[:, 0] * units
     spread = {term.name: term.structure.colour(latent[term.name]) for term in model.terms}
-    spread[RESIDUAL] = solved.alpha / model.weights[:, None, None]
+    spread[RESIDUAL] = alpha / model.residual.weights[:, None, None]
+    model, variances, units, spread = schedule.narrow((model, variances, units, spread))
     equations, count = sample_equations(model, variances, tol), len(layout.entries)
-    batch = min(batch, count)
+    batch = min(schedule.batch, count)
 
     def columns(chosen: Index) -> tuple[Array, Array]:
         rates = layout.matrices(
@@ -103,8 +107,8 @@ def from_data(
 
     chosen = np.arange(count + -count % batch).reshape(-1, batch)
     rows, status = lax.map(columns, chosen)
-    information = rows.reshape(-1, count)[:count]
-    return squares, (information + information.T) / 4, jnp.maximum(progress.status[0], status.max())
+    information = rows.reshape(-1, count)[:count].astype(squares.dtype)
+    return squares, (information + information.T) / 4, status.max()
 
 
 @partial(jax.jit, static_argnames=("steps", "schedule", "formulation"))
@@ -122,12 +126,13 @@ def sample_traces(
     formulation: str,
 ) -> Tally:
     """The moments of each sample's estimate of tr(P V̇), per standardised parameter."""
+    model, variances, units = schedule.narrow((model, variances, units))
     equations = sample_equations(model, variances, tol)
 
     def run(samples: Index, used: Bool[Array, " batch"]) -> Tally:
         draws = only_used(standard_draws(model, key, samples, signs), used)
         solved, progress = equations.solve(realise(model, equations.roots, draws)[2])
-        dual = latent_dual(model, solved)
+        dual = latent_dual(model, solved.alpha)
         traces = products(model, dual, dual)
         if formulation != "gc1":
             cross, own = products(model, draws, dual), products(model, draws, draws)
@@ -170,7 +175,9 @@ def _reformulated(formulation: str, root: Square, dual: Array, cross: Array, own
 
 
 @jax.jit
-def combine(squares: Theta, information: Information, status: Array, tally: Tally) -> Evidence:
+def combine(
+    squares: Theta, information: Information, status: Array, solved: Array, tally: Tally
+) -> Evidence:
     """From the data's part and the sampled traces."""
     moments = tally.moments["traces"]
     return Evidence(
@@ -178,5 +185,5 @@ def combine(squares: Theta, information: Information, status: Array, tally: Tall
         information=information,
         noise=moments.covariance / (4 * moments.size),
         loglik=jnp.full((), jnp.nan, squares.dtype),
-        status=jnp.maximum(status, tally.status),
+        status=jnp.maximum(jnp.maximum(status, solved), tally.status),
     )

@@ -70,8 +70,7 @@ def _loss(
 ) -> tuple[Scalar, Array]:
     def half_variance(solved: Solved) -> Float[Array, " batch"]:
         """½ α' V α."""
-        dual = {term.name: term.transpose(solved.alpha) for term in model.terms}
-        latent = latent_dual(model, solved._replace(dual=dual))
+        latent = latent_dual(model, solved.alpha)
         squares = products(model, latent, latent)
         parts = [(variances[n][:, :, None] * squares[n]).sum(axis=(0, 1)) for n in squares]
         return jnp.stack(parts).sum(axis=0) / 2

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -12,7 +13,7 @@ from jax import lax
 from jax.sharding import Mesh
 from jaxtyping import Array, Int, PRNGKeyArray, UInt32
 
-from jaxblup.arrays import Scalar, to_device
+from jaxblup.arrays import Scalar, is_concrete, to_device
 from jaxblup.errors import InputError, at_least, choose
 from jaxblup.model.model import Model
 from jaxblup.model.variances import GivenVariances, Variances
@@ -27,8 +28,9 @@ from jaxblup.reml.updates import (
     StochasticGradient,
     Update,
 )
-from jaxblup.solve.blup import tolerance
-from jaxblup.solve.sampling import Schedule, schedule_for
+from jaxblup.solve.blup import solve_data, tolerance
+from jaxblup.solve.equations import MAX_ITERATIONS
+from jaxblup.solve.sampling import Schedule, in_strides, schedule_for, suits_single
 
 MONTE_CARLO = ("ai", "em", "gradient")
 SAMPLES = 64
@@ -78,6 +80,7 @@ def reml_init(
     batch: int | None = None,
     memory: float | None = None,
     mesh: Mesh | None = None,
+    float32: bool | None = None,
 ) -> RemlState:
     """The state before the first Monte Carlo round. The arguments are those of `reml`."""
     if optimiser is not None and method != "gradient":
@@ -87,30 +90,47 @@ def reml_init(
         "em": ExpectationMaximisation(),
         "gradient": StochasticGradient(optimiser or _ADAM),
     }[choose("Monte Carlo REML method", method, MONTE_CARLO)]
+    tol = tolerance(model, SAMPLE_TOLERANCE if solver_tol is None else solver_tol)
     settings = Settings(
         samples=at_least("samples", samples, 2),
         fresh=choose("kind of draws", draws, ("fixed", "fresh")) == "fresh",
         formulation=choose("formulation", formulation, PUBLISHED),
-        tol=tolerance(model, SAMPLE_TOLERANCE if solver_tol is None else solver_tol),
-        schedule=schedule_for(model, samples, batch, memory, mesh),
+        tol=tol,
+        schedule=schedule_for(
+            model, samples, batch, memory, mesh, suits_single(model, tol, float32)
+        ),
     )
     parameters, theta = starting_point(model, start, fixed)
-    zero, far = to_device(0), jnp.full((), jnp.inf, theta.dtype)
-    memory_ = update.init(parameters, theta)
+    zero, far = to_device(0), to_device(float("inf"))
+    memory_ = _first_memory(update, parameters, theta)
     return RemlState(
         parameters, theta, memory_, zero, far, zero, jax.random.key_data(key), update, settings
     )
 
 
-def sampled_evidence(model: Model, state: RemlState) -> Evidence:
+def sampled_evidence(model: Model, state: RemlState, samples: int | None = None) -> Evidence:
     settings, parameters = state.settings, state.parameters
     variances, key = _inputs(state)
-    inputs, schedule = (model, parameters.layout, variances, parameters.units), settings.schedule
-    steps = schedule.steps(settings.samples)
-    tally = sample_traces(
-        *inputs, key, settings.tol, 0, settings.samples, steps, schedule, settings.formulation
+    inputs, traced = (
+        (model, parameters.layout, variances, parameters.units),
+        not is_concrete((model, state)),
     )
-    return combine(*from_data(*inputs, settings.tol, schedule.batch), tally)
+    run = partial(sample_traces, *inputs, key, settings.tol, formulation=settings.formulation)
+    tally = in_strides(run, 0, samples or settings.samples, settings.schedule, traced)
+    tight = min(settings.tol, 1e-6 if model.y.dtype == jnp.float64 else 1e-5)
+    solution, alpha = solve_data(model, variances, tight, MAX_ITERATIONS, None, True)
+    schedule = replace(settings.schedule, mesh=None)
+    squares, information, status = from_data(*inputs, alpha, settings.tol, schedule)
+    if schedule.single and not traced and status:
+        squares, information, status = from_data(
+            *inputs, alpha, settings.tol, replace(schedule, single=False)
+        )
+    return combine(squares, information, status, solution.status, tally)
+
+
+@jax.jit
+def _first_memory(update: Update, parameters: Parameters, theta: Theta) -> Any:
+    return update.init(parameters, theta)
 
 
 @jax.jit

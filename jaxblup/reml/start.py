@@ -84,7 +84,7 @@ def _start(
 ) -> tuple[Parameters, Theta, Bool[Array, " traits"]]:
     """Half of each trait's variance goes to the residual, and half to its random effects."""
     phenotypic, usable = _variance_after_fixed_effects(model)
-    weights, seen = model.weights, model.observed.astype(model.y.dtype)
+    weights, seen = model.residual.weights, model.residual.observed.astype(model.y.dtype)
     effects = np.bincount(
         [t for term in model.terms for t in term.traits], minlength=len(phenotypic)
     )
@@ -142,7 +142,9 @@ def _start(
 def _variance_after_fixed_effects(model: Model) -> tuple[Vector, Bool[Array, " traits"]]:
     """Each trait's weighted least-squares residual variance, and whether it exceeds rounding."""
     fixed, y = model.fixed, model.response()
-    weights = (model.observed.astype(y.dtype) * model.weights[:, None])[:, :, None]
+    weights = (model.residual.observed.astype(y.dtype) * model.residual.weights[:, None])[
+        :, :, None
+    ]
     totals = jnp.where(fixed.absorbed_free[:, :, None], fixed.absorbed_sums(weights), jnp.inf)
 
     def centred(e: Columns) -> Columns:
@@ -156,6 +158,10 @@ def _variance_after_fixed_effects(model: Model) -> tuple[Vector, Bool[Array, " t
     left = jnp.minimum(
         squares(e), squares(centred(e - model.apply(beta, zero_location(model, 1).effects)))
     )
-    freedom = model.observed.sum(axis=0) - fixed.absorbed_free.sum(axis=0) - fixed.free.sum(axis=0)
+    freedom = (
+        model.residual.observed.sum(axis=0)
+        - fixed.absorbed_free.sum(axis=0)
+        - fixed.free.sum(axis=0)
+    )
     usable = (freedom > 0) & (left > (10 * jnp.finfo(y.dtype).eps) ** 2 * squares(y))
     return left / jnp.maximum(freedom, 1).astype(y.dtype), usable

@@ -21,6 +21,7 @@ class Round(NamedTuple):
     delta: HostVector
     distance: float
     loglik: float
+    complete: bool  # False if it used only the first few samples
     information: HostMatrix
     barrier: HostMatrix
     noise: HostMatrix
@@ -42,7 +43,7 @@ def verdict(
     """
     last = rounds[-1]
     if not fresh:
-        converged = bool(last.distance < tol)
+        converged = bool(last.complete and last.distance < tol)
         moved = last._replace(theta=last.theta + last.delta, delta=0 * last.delta)
         return Verdict(converged, last.distance, moved if newton and converged else last)
     window = rounds[len(rounds) // 2 :]

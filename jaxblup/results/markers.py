@@ -53,7 +53,7 @@ def _weights(model: Model, variances: Variances, solution: Solution, name: str) 
     """G⁻¹ û of the genotyped animals, times the markers' share of G."""
     term, residual = model.term(name), model.residual
     alpha = residual.weigh(
-        residual.precision(variances), model.response() - solution.fitted[:, :, None]
+        residual.precision(variances), model.response() - solution.fitted[model.order, :, None]
     )
     dual, structure = multiply(variances[name], term.transpose(alpha)), term.structure
     if not isinstance(structure, SingleStep):

@@ -41,7 +41,8 @@ def validate(
         part = own.incidences[0]
         index = np.asarray(part.index)
         known = np.ones(len(index), bool) if part.share is None else np.asarray(part.share) > 0
-        rows = np.setdiff1d(index[late & known], index[~late & known])
+        stored = late[np.asarray(model.order)]
+        rows = np.setdiff1d(index[stored & known], index[~stored & known])
     else:
         ids = pl.Series([str(name) for name in focal], dtype=pl.String).unique()
         rows = positions(ids, model.description.terms[own.name].levels)

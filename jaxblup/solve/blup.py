@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxblup.arrays import Scalar, is_concrete, take
+from jaxblup.arrays import Columns, Scalar, is_concrete, take
 from jaxblup.errors import ConvergenceWarning, InputError, at_least, choose, warn
 from jaxblup.model.model import Model
 from jaxblup.model.variances import GivenVariances, Variances, as_matrices
@@ -47,7 +47,7 @@ def blup(
     peeled = choose("preconditioner", preconditioner, ("peeled", "diagonal")) == "peeled"
     if is_concrete(max_iterations):
         at_least("max_iterations", max_iterations, 0)
-    solution = _blup(
+    solution, _ = solve_data(
         model, as_matrices(model, variances), tolerance(model, tol), max_iterations, start, peeled
     )
     report_status(solution.status, "The solver")
@@ -74,14 +74,15 @@ def location_of(model: Model, solution: Solution) -> Location:
 
 
 @partial(jax.jit, static_argnames="peeled")
-def _blup(
+def solve_data(
     model: Model,
     variances: Variances,
     tol: Scalar,
     max_iterations: Array,
     start: Solution | None,
     peeled: bool,
-) -> Solution:
+) -> tuple[Solution, Columns]:
+    """The solution, and α = P y."""
     equations = set_up(model, variances, tol, max_iterations, peeled)
     first = None if start is None else location_of(model, start)
     solved, progress = solve(model, variances, equations, model.response(), first)
@@ -89,10 +90,12 @@ def _blup(
     solution = Solution(
         effects=model.with_groups(beta, effects),
         fixed=jnp.concatenate([absorbed, beta]),
-        fitted=take(absorbed, model.fixed.absorbed) + model.apply(beta, effects),
+        fitted=model.in_given_order(
+            take(absorbed, model.fixed.absorbed) + model.apply(beta, effects)
+        ),
         iterations=progress.iterations,
         residual=progress.residual,
         status=progress.status,
         converged=progress.status == Status.CONVERGED,
     )
-    return jax.tree.map(lambda x: x[..., 0], solution)
+    return jax.tree.map(lambda x: x[..., 0], solution), solved.alpha

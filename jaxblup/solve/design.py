@@ -60,7 +60,7 @@ class Design:
         )
 
     def response(self, model: Model) -> HostVector:
-        return np.where(self.observed, to_host(model.y), 0).ravel()
+        return np.where(self.observed, to_host(model.y)[np.asarray(model.order)], 0).ravel()
 
     def means(self, y: HostVector) -> HostVector:
         """Each observation's trait mean, for the traits whose model holds the absorbed factor."""

@@ -18,6 +18,7 @@ from jaxblup.arrays import (
     Blocks,
     Columns,
     Scalar,
+    cast,
     columnwise,
     inverse_root,
     invert_within,
@@ -26,10 +27,20 @@ from jaxblup.arrays import (
 )
 from jaxblup.model.model import Effects, Model
 from jaxblup.model.variances import Variances, are_valid, roots_of
-from jaxblup.solve.cg import Progress, Status, conjugate_gradients, inner, judge
+from jaxblup.solve.cg import (
+    PerColumn,
+    Point,
+    Progress,
+    Status,
+    conjugate_gradients,
+    inner,
+    judge,
+    refine,
+)
 from jaxblup.solve.preconditioner import Preconditioner, Unknowns, build_preconditioner
 
 MAX_ITERATIONS = 5_000
+_LARGE = 300_000
 
 
 class Location(NamedTuple):
@@ -89,30 +100,46 @@ class Equations(eqx.Module):
         return self.reduce(self.absorb(self.model.apply(x.beta, self.scale(v)))[1], x.terms, v)
 
     def iterate(self, rhs: Unknowns, start: Unknowns | None = None) -> tuple[Unknowns, Progress]:
-        reference = jnp.minimum(inner(rhs, self.preconditioner(rhs)), self.ceiling)
-
-        def residual(x: Unknowns) -> Unknowns:
-            return jax.tree.map(jnp.subtract, rhs, self.operator(x))
-
-        if start is None:
-            first = (jax.tree.map(jnp.zeros_like, rhs), rhs)
-        else:  # no start helps where the solution is zero
-            start = jax.tree.map(lambda x: jnp.where(reference[None, None] > 0, x, 0), start)
-            first = (start, residual(start))
+        reference = jnp.minimum(self.energy(rhs), self.ceiling)
         goal = self.tol**2 * reference
-        x, iterations = conjugate_gradients(
-            self.operator, self.preconditioner, *first, goal, self.max_iterations
+
+        def at(x: Unknowns, iterations: Array) -> Point:
+            """With the true residual."""
+            residual = jax.tree.map(jnp.subtract, rhs, self.operator(x))
+            return Point(x, residual, self.energy(residual), iterations)
+
+        def descend(point: Point) -> Point:
+            left = self.max_iterations - point.iterations
+            x, iterations = conjugate_gradients(
+                self.operator, self.preconditioner, point.x, point.residual, goal, left
+            )
+            return at(x, point.iterations + iterations)
+
+        point = Point(
+            jax.tree.map(jnp.zeros_like, rhs),
+            rhs,
+            self.energy(rhs),
+            jnp.zeros(goal.shape, jnp.int32),
         )
-        left = residual(x)
-        progress = judge(
-            inner(left, self.preconditioner(left)),
-            reference,
-            self.tol,
-            iterations,
-            self.max_iterations,
-        )
+        if start is not None:  # no start helps where the solution is zero
+            point = at(
+                jax.tree.map(lambda x: jnp.where(reference[None, None] > 0, x, 0), start),
+                point.iterations,
+            )
+        if self.model.y.dtype == jnp.float64 and is_large(self.model):
+            single = cast(self, jnp.float32)
+            point = refine(
+                single.operator, single.preconditioner, at, point, goal, self.max_iterations
+            )
+            point = jax.lax.cond((point.energy > goal).any(), descend, lambda point: point, point)
+        else:
+            point = descend(point)
+        progress = judge(point.energy, reference, self.tol, point.iterations, self.max_iterations)
         status = jnp.where(self.valid, progress.status, jnp.int32(Status.INVALID_VARIANCES))
-        return x, progress._replace(status=status)
+        return point.x, progress._replace(status=status)
+
+    def energy(self, residual: Unknowns) -> PerColumn:
+        return inner(residual, self.preconditioner(residual))
 
     def solve(
         self, y: Columns | None, forcing: Location | None = None, start: Location | None = None
@@ -161,6 +188,18 @@ def _coordinates(equations: Equations, start: Location, beta: Columns) -> Unknow
         name: multiply(inverse_root(equations.roots[name]), u) for name, u in start.effects.items()
     }
     return Unknowns(start.beta - beta, equations.preconditioner.coordinates(v))
+
+
+def column_entries(model: Model) -> int:
+    """The observations and unknowns of one solve."""
+    return model.y.size + sum(term.structure.rank * term.effects for term in model.terms)
+
+
+def is_large(model: Model) -> bool:
+    """Whether float32 saves more in memory traffic than a second program costs to compile."""
+    return column_entries(model) >= _LARGE and not any(
+        t.structure.dense_levels for t in model.terms
+    )
 
 
 def default_tolerance(model: Model) -> float:

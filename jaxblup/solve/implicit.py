@@ -53,7 +53,9 @@ def _solve_jvp(primals: Any, tangents: Any) -> Any:
     def defect(inputs: tuple[Model, Variances, Columns]) -> Solved:
         model, variances, y = inputs
         image = jax.tree.map(jnp.negative, _saddle(model, variances, solved))
-        return image._replace(alpha=image.alpha + jnp.where(model.observed[:, :, None], y, 0))
+        return image._replace(
+            alpha=image.alpha + jnp.where(model.residual.observed[:, :, None], y, 0)
+        )
 
     rhs = eqx.filter_jvp(defect, (inputs,), (tangents[0],))[1]
     rhs = jax.tree.map(lambda x, t: jnp.zeros_like(x) if t is None else t, solved, rhs)
@@ -71,7 +73,11 @@ def _solve_jvp(primals: Any, tangents: Any) -> Any:
 def _masks(model: Model) -> tuple[Columns, Columns, Columns]:
     """The entries of α, the absorbed levels and β that exist. The system is I on the others."""
     fixed = model.fixed
-    return model.observed[:, :, None], fixed.absorbed_free[:, :, None], fixed.free[:, :, None]
+    return (
+        model.residual.observed[:, :, None],
+        fixed.absorbed_free[:, :, None],
+        fixed.free[:, :, None],
+    )
 
 
 def _saddle(model: Model, variances: Variances, x: Solved) -> Solved:

@@ -2,26 +2,29 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Bool, Int
 
 from jaxblup import limits
-from jaxblup.arrays import Index, Scalar
+from jaxblup.arrays import Index, Scalar, Tree, cast, is_concrete
 from jaxblup.errors import InputError, at_least
 from jaxblup.model.model import Model
 from jaxblup.model.variances import Variances
-from jaxblup.solve.equations import Equations, set_up
+from jaxblup.solve.cg import Status
+from jaxblup.solve.equations import Equations, column_entries, is_large, set_up
 from jaxblup.solve.moments import Moments
 
 _WIDEST = 32
-_ARRAYS_PER_COLUMN = 8  # of the size of the unknowns plus the records, alive at once
+_CACHED = 8  # on a CPU a large model gains nothing from more
+_ARRAYS_PER_COLUMN = 10  # of the size of the unknowns plus the records, alive at once
 
 
 class Tally(NamedTuple):
@@ -51,14 +54,18 @@ Batch = Callable[[Index, Bool[Array, " batch"]], Tally]
 
 @dataclass(frozen=True)
 class Schedule:
-    """How many samples each device solves at once."""
+    """How many samples each device solves at once, and whether in float32."""
 
     batch: int
     mesh: Mesh | None = None
+    single: bool = False
 
     @property
     def stride(self) -> int:
         return self.batch * (1 if self.mesh is None else self.mesh.size)
+
+    def narrow(self, tree: Tree) -> Tree:
+        return cast(tree, jnp.float32) if self.single else tree
 
     def steps(self, samples: int) -> int:
         return math.ceil(samples / self.stride)
@@ -70,18 +77,30 @@ def schedule_for(
     batch: int | None = None,
     memory: float | None = None,
     mesh: Mesh | None = None,
+    single: bool = False,
 ) -> Schedule:
     """The widest batch that `memory` bytes hold, evened out over the samples."""
     limits.enforce("samples", at_least("samples", samples, 1), limits.SAMPLES)
     if batch is not None:
-        return Schedule(at_least("batch", batch, 1), mesh)
-    memory = limits.machine_memory() / 4 if memory is None else memory
-    entries = model.y.size + sum(term.structure.rank * term.effects for term in model.terms)
-    column = _ARRAYS_PER_COLUMN * entries * model.y.dtype.itemsize
+        return Schedule(at_least("batch", batch, 1), mesh, single)
+    on_cpu = jax.default_backend() == "cpu"
     devices, local = (1, 1) if mesh is None else (mesh.size, len(mesh.local_devices))
-    widest = int(min(max(memory / local // column, 1), _WIDEST))
+    if memory is None:
+        held = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
+        memory = limits.machine_memory() / 4 if on_cpu or not held else held / 2 * local
+    column = _ARRAYS_PER_COLUMN * column_entries(model) * (4 if single else model.y.dtype.itemsize)
+    widest = int(
+        min(max(memory / local // column, 1), _CACHED if on_cpu and is_large(model) else _WIDEST)
+    )
     share = math.ceil(samples / devices)
-    return Schedule(math.ceil(share / math.ceil(share / widest)), mesh)
+    return Schedule(math.ceil(share / math.ceil(share / widest)), mesh, single)
+
+
+def suits_single(model: Model, tol: float, asked: bool | None) -> bool:
+    """Whether to solve a float64 model's samples in float32. Their sums stay in float64."""
+    return model.y.dtype == jnp.float64 and (
+        is_large(model) and is_concrete(tol) and tol >= 1e-5 if asked is None else asked
+    )
 
 
 def sample_equations(model: Model, variances: Variances, tol: Scalar | float) -> Equations:
@@ -99,7 +118,8 @@ def accumulate(run: Batch, first: Any, stop: Any, steps: int, schedule: Schedule
         def batch(step: Any) -> Tally:
             start = first + step * schedule.stride + device * schedule.batch
             samples = (start + jnp.arange(schedule.batch)).astype(jnp.int32)
-            return traced(samples, samples < stop)
+            tally = traced(samples, samples < stop)
+            return cast(tally, jnp.float64) if schedule.single else tally
 
         if steps == 1:
             return batch(0)
@@ -121,6 +141,40 @@ def accumulate(run: Batch, first: Any, stop: Any, steps: int, schedule: Schedule
     return jax.shard_map(
         everywhere, mesh=mesh, in_specs=(), out_specs=PartitionSpec(), check_vma=False
     )()
+
+
+def in_strides(
+    sample: Callable[[int, int, int, Schedule], Tally],
+    first: int,
+    stop: int,
+    schedule: Schedule,
+    traced: bool,
+    tally: Tally | None = None,
+    watch: Callable[[Tally, int], None] | None = None,
+) -> Tally:
+    """Extend a tally by `sample(start, stop, steps, schedule)`: in one call when traced, and
+    otherwise a stride at a time, so that the host can watch, and redo in float64 what float32
+    could not solve."""
+    steps = schedule.steps(stop - first) if traced else 1
+    for start in range(first, stop, steps * schedule.stride):
+        more = sample(start, stop, steps, schedule)
+        if (
+            not traced
+            and schedule.single
+            and Status.CONVERGED < int(more.status) < Status.INVALID_VARIANCES
+        ):
+            schedule = replace(schedule, single=False)
+            more = sample(start, stop, steps, schedule)
+        if not traced and schedule.mesh is not None:  # what follows runs on one device
+            more = jax.tree.map(lambda x: jax.device_put(np.asarray(x.addressable_data(0))), more)
+        tally = more if tally is None else merge(tally, more)
+        if watch:
+            watch(tally, stop)
+    assert tally is not None
+    return tally
+
+
+merge = jax.jit(Tally.merge)
 
 
 def only_used(draws: Any, used: Bool[Array, " batch"]) -> Any:
