@@ -99,3 +99,20 @@ def compiled(function, *arguments):
     """A function of no arguments that runs the compiled program, and the seconds to compile."""
     program, seconds = timed(lambda: jax.jit(function).lower(*arguments).compile())
     return (lambda: program(*arguments)), seconds
+
+
+def take_turns(functions, repeats):
+    """Results and median seconds by name. Turns spread the machine's slow spells over all."""
+    results = {name: jax.block_until_ready(function()) for name, function in functions.items()}
+    turns = [
+        {name: timed(function)[1] for name, function in functions.items()} for _ in range(repeats)
+    ]
+    return results, {name: np.median([turn[name] for turn in turns]) for name in functions}
+
+
+def loosest(solve, truth, error):
+    """The loosest tolerance, to a factor of 1.4, at which `solve` is within `error`."""
+    tol = 3 * error
+    while (reached := relative_error(solve(tol)[0], truth)) > error:
+        tol /= max(reached / error / 1.4, 1.4)
+    return tol

@@ -28,6 +28,11 @@ def enforce(what: str, size: int, limit: int, advice: str = "") -> None:
         raise LimitError(f"Too many {what}: {size:,}, and the limit is {limit:,}. {advice}".strip())
 
 
+def cores() -> int:
+    """The cores that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def machine_memory() -> int:
     """Bytes of memory in this machine or container; 8 GB where the system does not say."""
     try:

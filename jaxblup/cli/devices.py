@@ -19,11 +19,10 @@ def configure_jax(arguments: Namespace) -> None:
     jax.config.update("jax_enable_x64", not getattr(arguments, "float32", False))
     if arguments.command != "fit":
         return
-    cores = (
         len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     )
     count = (
-        min(cores, _MOST_CPU_DEVICES)
+        min(cores(), _MOST_CPU_DEVICES)
         if arguments.devices is None
         else at_least("--devices", arguments.devices, 1)
     )

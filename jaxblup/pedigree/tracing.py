@@ -4,13 +4,18 @@ Both need the covariance of each animal's two parents. It comes from Colleau's i
 method, restricted for each sire to his own ancestors and those of his mates.
 """
 
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 from jaxtyping import Int
 
+from jaxblup import limits
 from jaxblup.arrays import HostBlocks, HostIndex, HostVector
 
 Parents = Int[np.ndarray, "animals 2"]
 _COLUMNS = 8
+_SIRES_PER_THREAD = 16
+_MOST_THREADS = 8
 
 
 class _Tracer:
@@ -25,24 +30,41 @@ class _Tracer:
         self.first = np.concatenate([[0], np.cumsum(counts)])
         self.progeny = mated[np.argsort(parents[mated, 0], kind="stable")]
         self.covariance = np.zeros((size, effects, effects))
-        columns = effects * max(_COLUMNS // effects, 1)
-        self.work: tuple = (
-            np.concatenate([[0], np.full(size, -1)]).astype(np.int32),
-            np.empty((size + 1, 3), np.int32),
-            np.empty(size + 1, np.int32),
-            np.empty((size + 1, effects, columns)),
-            tuple(range(effects)),
-            tuple(range(columns)),
-        )
+        self.columns = effects * max(_COLUMNS // effects, 1)
+        self.work: dict[int, tuple] = {}  # for each thread
+
+    def _work(self, thread: int) -> tuple:
+        size, effects, _ = self.covariance.shape
+        if thread not in self.work:
+            slots = np.full(size + 1, -1, np.int32)
+            slots[0] = 0
+            self.work[thread] = (
+                slots,
+                np.empty((size + 1, 3), np.int32),
+                np.empty(size + 1, np.int32),
+                np.empty((size + 1, effects, self.columns)),
+                tuple(range(effects)),
+                tuple(range(self.columns)),
+            )
+        return self.work[thread]
 
     def trace(self, start: int, end: int, gain: HostBlocks, variance: HostBlocks) -> None:
         """Fill in `covariance` for the progeny of the sires in rows start to end."""
         from jaxblup.pedigree.kernels import trace_mates
 
-        low, high = np.searchsorted(self.sires, [start, end])
-        if high > low:
-            family = (self.sires[low:high], self.first, self.progeny, self.parents)
-            trace_mates(*family, self.dam_share, gain, variance, self.covariance, *self.work)
+        sires = self.sires[slice(*np.searchsorted(self.sires, np.array([start, end], np.int32)))]
+        threads = min(len(sires) // _SIRES_PER_THREAD, limits.cores(), _MOST_THREADS)
+
+        def share(thread: int, own: HostIndex) -> None:
+            family = (own, self.first, self.progeny, self.parents, self.dam_share)
+            trace_mates(*family, gain, variance, self.covariance, *self._work(thread))
+
+        if threads > 1:
+            turn = np.arange(len(sires)) // _COLUMNS % threads
+            with ThreadPoolExecutor(threads) as pool:
+                list(pool.map(share, range(threads), (sires[turn == t] for t in range(threads))))
+        elif len(sires):
+            share(0, sires)
 
 
 def mendelian_variance(parents: Parents, inbreeding: HostVector, dam_share: float) -> HostVector:

@@ -22,6 +22,7 @@ from jaxblup.model.variances import GivenVariances
 from jaxblup.reml.exact import exact_evidence
 from jaxblup.reml.fit import Fit
 from jaxblup.reml.rounds import (
+    FEW_SAMPLES,
     MONTE_CARLO,
     SAMPLES,
     RemlState,
@@ -39,7 +40,7 @@ from jaxblup.solve.store import Store
 
 METHODS = ("auto", "exact", *MONTE_CARLO)
 _TOLERANCE = {"exact": 2e-3, "ai": 0.05, "em": 0.1, "gradient": 0.1}
-_FAR, _FEW = 10.0, 16  # so far from the optimum, so few samples steer a large model well enough
+_FAR = 10.0  # standard errors; until then a large model takes rough rounds
 _MAX_ROUNDS = {"exact": 100, "ai": 100, "em": 5_000, "gradient": 2_000}
 
 
@@ -99,7 +100,7 @@ def reml(
         method == "ai"
         and is_large(model)
         and not state.settings.fresh
-        and state.settings.samples > _FEW
+        and state.settings.samples > FEW_SAMPLES
     )
     rule = (
         tol,
@@ -115,7 +116,7 @@ def reml(
         if route:
             evidence, loglik = exact_evidence(route, model, state.parameters, state.theta)
         else:
-            evidence, loglik = sampled_evidence(model, state, None if complete else _FEW), np.nan
+            evidence, loglik = sampled_evidence(model, state, rough=not complete), np.nan
         theta = to_host(state.theta)
         state, step = advance(state, evidence)
         matrices = map(to_host, (evidence.information, step.barrier, evidence.noise))

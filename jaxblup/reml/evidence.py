@@ -20,7 +20,7 @@ from jaxblup.model.simulate import RESIDUAL, realise, signs, standard_draws
 from jaxblup.model.variances import Variances
 from jaxblup.pev.formulations import Spread, asymptotic_estimate
 from jaxblup.reml.parameters import Information, Layout, Theta
-from jaxblup.solve.equations import zero_location
+from jaxblup.solve.equations import set_up, zero_location
 from jaxblup.solve.moments import Moments
 from jaxblup.solve.sampling import Schedule, Tally, accumulate, only_used, sample_equations
 
@@ -81,7 +81,7 @@ def from_data(
     spread = {term.name: term.structure.colour(latent[term.name]) for term in model.terms}
     spread[RESIDUAL] = alpha / model.residual.weights[:, None, None]
     model, variances, units, spread = schedule.narrow((model, variances, units, spread))
-    equations, count = sample_equations(model, variances, tol), len(layout.entries)
+    equations, count = set_up(model, variances, tol), len(layout.entries)
     batch = min(schedule.batch, count)
 
     def columns(chosen: Index) -> tuple[Array, Array]:
@@ -96,14 +96,9 @@ def from_data(
         by_record = by_class if len(by_class) == 1 else take(by_class, model.residual.classes)
         variates = model.apply(zero_location(model, batch).beta, effects)
         variates += (by_record * spread[RESIDUAL][:, None]).sum(axis=2)
-        # Brought to the size of a response, for which the tolerance is meant.
-        size = jnp.sqrt(
-            (variates * model.residual.weigh(equations.precision, variates)).mean(axis=(0, 1))
-        )
-        size = jnp.where(size > 0, size, 1)
-        own, progress = equations.solve(variates / size[None, None])
+        own, progress = equations.solve(variates)
         rows = layout.derivative(products(model, spread, own.dual | {RESIDUAL: own.alpha}))
-        return rows.T * units[None] * size[:, None], progress.status.max()
+        return rows.T * units[None], progress.status.max()
 
     chosen = np.arange(count + -count % batch).reshape(-1, batch)
     rows, status = lax.map(columns, chosen)

@@ -34,6 +34,7 @@ from jaxblup.solve.sampling import Schedule, in_strides, schedule_for, suits_sin
 
 MONTE_CARLO = ("ai", "em", "gradient")
 SAMPLES = 64
+FEW_SAMPLES = 16
 
 _ADAM = optax.adam(optax.exponential_decay(0.1, 100, 0.5, end_value=0.005), b1=0.7, b2=0.9)
 
@@ -108,15 +109,18 @@ def reml_init(
     )
 
 
-def sampled_evidence(model: Model, state: RemlState, samples: int | None = None) -> Evidence:
+def sampled_evidence(model: Model, state: RemlState, rough: bool = False) -> Evidence:
+    """If `rough`, from a few loosely solved samples, which far from the optimum steer as well."""
     settings, parameters = state.settings, state.parameters
+    if rough:
+        settings = replace(settings, samples=FEW_SAMPLES, tol=10 * settings.tol)
     variances, key = _inputs(state)
     inputs, traced = (
         (model, parameters.layout, variances, parameters.units),
         not is_concrete((model, state)),
     )
     run = partial(sample_traces, *inputs, key, settings.tol, formulation=settings.formulation)
-    tally = in_strides(run, 0, samples or settings.samples, settings.schedule, traced)
+    tally = in_strides(run, 0, settings.samples, settings.schedule, traced)
     tight = min(settings.tol, 1e-6 if model.y.dtype == jnp.float64 else 1e-5)
     solution, alpha = solve_data(model, variances, tight, MAX_ITERATIONS, None, True)
     schedule = replace(settings.schedule, mesh=None)

@@ -37,8 +37,8 @@ class Saver:
         leaves, shape = jax.tree.flatten(state.memory)
         if len(leaves) != sum(name.startswith("memory/") for name in saved):
             raise InputError("The REML checkpoint was made with another optimiser.")
-        memory = jax.tree.unflatten(shape,
-            [jax.device_put(np.asarray(saved[f"memory/{i}"])) for i in range(len(leaves))]
+        memory = jax.tree.unflatten(
+            shape, [jax.device_put(np.asarray(saved[f"memory/{i}"])) for i in range(len(leaves))]
         )
         fields = {field: to_device(saved[field]) for field in _FIELDS}
         rounds = tuple(

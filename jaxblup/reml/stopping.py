@@ -43,9 +43,17 @@ def verdict(
     """
     last = rounds[-1]
     if not fresh:
-        converged = bool(last.complete and last.distance < tol)
+        distance = last.distance
+        if len(rounds) > 2 and not rounds[-2].complete and distance < 1:
+            # The rough rounds showed how much of the distance one step leaves.
+            distance *= min(rounds[-2].distance / rounds[-3].distance, 1)
+        converged = bool(last.complete and distance < tol)
         moved = last._replace(theta=last.theta + last.delta, delta=0 * last.delta)
-        return Verdict(converged, last.distance, moved if newton and converged else last)
+        return Verdict(
+            converged,
+            distance if converged else last.distance,
+            moved if newton and converged else last,
+        )
     window = rounds[len(rounds) // 2 :]
     mean = Round(*(np.mean(values, axis=0) for values in zip(*window)))
     mean = mean._replace(noise=mean.noise / len(window))

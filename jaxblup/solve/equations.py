@@ -76,7 +76,7 @@ class Equations(eqx.Module):
     valid: Bool[Array, ""]
     tol: Scalar
     max_iterations: Array
-    ceiling: Scalar  # on the squared norm that the tolerance is relative to
+    drawn: bool = eqx.field(static=True)  # the responses come from the model, with β = 0
 
     def absorb(self, e: Columns, forcing: Columns | None = None) -> tuple[Columns, Columns]:
         """Fit the absorbed factor to e: its levels, and R⁻¹ times what is left."""
@@ -100,7 +100,10 @@ class Equations(eqx.Module):
         return self.reduce(self.absorb(self.model.apply(x.beta, self.scale(v)))[1], x.terms, v)
 
     def iterate(self, rhs: Unknowns, start: Unknowns | None = None) -> tuple[Unknowns, Progress]:
-        reference = jnp.minimum(self.energy(rhs), self.ceiling)
+        # A drawn response has errors of order one a record, however large its signal. Held to
+        # that scale, the tolerance still suffices at a heritability near one.
+        initial = self.energy(rhs)
+        reference = jnp.minimum(initial, self.model.y.size) if self.drawn else initial
         goal = self.tol**2 * reference
 
         def at(x: Unknowns, iterations: Array) -> Point:
@@ -118,7 +121,7 @@ class Equations(eqx.Module):
         point = Point(
             jax.tree.map(jnp.zeros_like, rhs),
             rhs,
-            self.energy(rhs),
+            initial,
             jnp.zeros(goal.shape, jnp.int32),
         )
         if start is not None:  # no start helps where the solution is zero
@@ -158,16 +161,17 @@ def _solve(
     y, forcing, start = columns
     model, preconditioner = equations.model, equations.preconditioner
     forced = None if forcing is None else forcing.absorbed
-    none = zero_location(model, y.shape[-1]).effects
+    zero = zero_location(model, y.shape[-1])
 
     # The tolerance is relative, so large fixed effects are taken out first: left in, they
     # would use it up.
-    levels, alpha = equations.absorb(y)
-    y = y - take(levels, model.fixed.absorbed)
-    beta = preconditioner.solve_fixed(model.transpose(alpha)[0])
-    y = y - model.apply(beta, none) if len(beta) else y
+    levels, beta, _ = zero
+    if not equations.drawn:
+        levels, alpha = equations.absorb(y)
+        beta = preconditioner.solve_fixed(model.transpose(alpha)[0])
+        y = y - take(levels, model.fixed.absorbed) - model.apply(beta, zero.effects)
 
-    rhs_beta, t = model.transpose(equations.absorb(y, forced)[1] if len(beta) or forcing else alpha)
+    rhs_beta, t = model.transpose(equations.absorb(y, forced)[1])
     if forcing is not None:
         rhs_beta += jnp.where(model.fixed.free[:, :, None], forcing.beta, 0)
         t = jax.tree.map(jnp.add, t, forcing.effects)
@@ -212,7 +216,7 @@ def set_up(
     tol: Scalar | float,
     max_iterations: Array | int = MAX_ITERATIONS,
     peeled: bool = True,
-    ceiling: float = float("inf"),
+    drawn: bool = False,
 ) -> Equations:
     """The equations at these variances. Derivatives never pass through them; see implicit.py."""
     model, variances = jax.lax.stop_gradient((model, variances))
@@ -231,5 +235,5 @@ def set_up(
         valid=are_valid(random, roots) & positive,
         tol=jnp.asarray(tol, model.y.dtype),
         max_iterations=jnp.asarray(max_iterations, jnp.int32),
-        ceiling=jnp.asarray(ceiling, model.y.dtype),
+        drawn=drawn,
     )

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxblup.arrays import Scalar
+from jaxblup.arrays import Scalar, contract
 
 
 class Moments(NamedTuple):
@@ -22,7 +22,12 @@ class Moments(NamedTuple):
         mask, size = used.reshape(*(1,) * (values.ndim - 1), -1), used.sum().astype(values.dtype)
         mean = jnp.where(mask, values, 0).sum(axis=-1) / jnp.maximum(size, 1)
         deviation = jnp.where(mask, values - mean[..., None], 0)
-        return cls(size, mean, (deviation[:, None] * deviation[None]).sum(axis=-1))
+        if len(values) > 2:
+            return cls(size, mean, contract("a...k,b...k->ab...", deviation, deviation))
+        # Pair by pair: XLA's CPU backend (JAX 0.10.2) miscompiles the broadcast outer product
+        # when a cast to float64 follows it.
+        rows = [jnp.stack([(a * b).sum(axis=-1) for b in deviation]) for a in deviation]
+        return cls(size, mean, jnp.stack(rows))
 
     def merge(self, other: "Moments") -> "Moments":
         size = self.size + other.size

@@ -104,11 +104,7 @@ def suits_single(model: Model, tol: float, asked: bool | None) -> bool:
 
 
 def sample_equations(model: Model, variances: Variances, tol: Scalar | float) -> Equations:
-    """A drawn response has errors of order one a record, however large its signal.
-
-    The tolerance is held to that scale, so that it still suffices at a heritability near one.
-    """
-    return set_up(model, variances, tol, ceiling=model.y.size)
+    return set_up(model, variances, tol, drawn=True)
 
 
 def accumulate(run: Batch, first: Any, stop: Any, steps: int, schedule: Schedule) -> Tally:
