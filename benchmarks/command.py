@@ -11,7 +11,7 @@ PROGRAM = """
 import sys
 from pathlib import Path
 from jaxblup.cli import main
-status = main(sys.argv[1:])
+status = main()
 lines = Path("/proc/self/status").read_text().splitlines() if sys.platform == "linux" else []
 print(next((line.split()[1] for line in lines if line.startswith("VmHWM")), "nan"))
 sys.exit(status)
@@ -71,7 +71,8 @@ def main():
         "Total, s",
         "Peak GB",
     ]
-    return f"{table(header, rows)}\n\nThe last is {float(rows[-1][-2]) / solve:.1f} baseline solves of {solve:.2f} s."
+    note = f"The last is {float(rows[-1][-2]) / solve:.1f} baseline solves of {solve:.2f} s."
+    return f"{table(header, rows)}\n\n{note}"
 
 
 if __name__ == "__main__":

@@ -1,5 +1,7 @@
 """The `jaxblup` command. Exit status: 0 done, 2 bad input, 3 not converged."""
 
+import atexit
+import gc
 import importlib
 import sys
 from collections.abc import Sequence
@@ -10,15 +12,20 @@ from jaxblup.errors import InputError
 
 def main(words: Sequence[str] | None = None) -> int:
     arguments = parser().parse_args(words)
+    gc.disable()  # imports make many objects and no garbage
     from jaxblup.cli.console import Console
     from jaxblup.cli.devices import configure_jax
+
+    command = importlib.import_module(f"jaxblup.cli.{arguments.command}")
+    gc.enable()
+    if words is None:  # the process is ours, and need not search its modules again, even at exit
+        gc.freeze()
+        atexit.register(gc.freeze)
 
     try:
         with Console() as console:
             configure_jax(arguments)
-            return importlib.import_module(f"jaxblup.cli.{arguments.command}").run(
-                arguments, console
-            )
+            return command.run(arguments, console)
     except (InputError, OSError) as error:
         print(f"error: {error}", file=sys.stderr)
         return 2

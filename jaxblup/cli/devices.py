@@ -1,7 +1,6 @@
 """Set JAX up for a command, before anything is computed."""
 
 import contextlib
-import os
 from argparse import Namespace
 
 import jax
@@ -9,6 +8,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxblup.errors import InputError, at_least
+from jaxblup.limits import cores
 from jaxblup.model.model import Model
 from jaxblup.solve.equations import is_large
 
@@ -19,8 +19,6 @@ def configure_jax(arguments: Namespace) -> None:
     jax.config.update("jax_enable_x64", not getattr(arguments, "float32", False))
     if arguments.command != "fit":
         return
-        len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    )
     count = (
         min(cores(), _MOST_CPU_DEVICES)
         if arguments.devices is None

@@ -1,6 +1,7 @@
 """`jaxblup fit`: read, REML, BLUP, PEV, write."""
 
 from argparse import Namespace
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -37,7 +38,7 @@ from jaxblup.results.evaluation import Evaluation
 from jaxblup.results.markers import marker_effects
 from jaxblup.results.tables import breeding_values, fixed_effects, random_effects
 from jaxblup.results.validation import validate
-from jaxblup.solve.blup import Solution, blup, tolerance
+from jaxblup.solve.blup import Solution, blup, precompile, tolerance
 from jaxblup.solve.sampling import Tally
 
 _TABLES = (
@@ -104,7 +105,11 @@ def _evaluate(arguments: Namespace, console: Console, checkpoints: Checkpoints) 
         index_weights(model.term(), arguments.index)
     memory = arguments.memory and 1e9 * arguments.memory
     shared = {"memory": memory, "mesh": mesh_for(model, arguments), "checkpoints": checkpoints}
-    fit = None if arguments.variances else _reml(model, arguments, console, shared)
+    fit = None
+    if not arguments.variances:
+        with ThreadPoolExecutor(1) as pool:
+            pool.submit(precompile, model, tol)  # while REML keeps one core busy
+            fit = _reml(model, arguments, console, shared)
     variances = (
         fit.variances if fit else as_matrices(model, _variances(model, arguments.variances) or {})
     )

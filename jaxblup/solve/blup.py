@@ -54,6 +54,14 @@ def blup(
     return solution
 
 
+def precompile(model: Model, tol: float) -> None:
+    """Compile `blup` for this model, without running it."""
+    variances = as_matrices(
+        model, {name: np.eye(len(model.effects(name))) for name in model.variance_names}
+    )
+    solve_data.lower(model, variances, tol, MAX_ITERATIONS, None, True).compile()
+
+
 def tolerance(model: Model, tol: float | None) -> float:
     if tol is not None and is_concrete(tol) and not 0 < tol < 1:
         raise InputError(f"The tolerance must lie between 0 and 1, not {tol}.")
