@@ -1,8 +1,12 @@
 import os
+from importlib.metadata import version
 from pathlib import Path
 
-# The tests compile many small programs, and run each only briefly.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
+# The tests compile many small programs and run each only briefly, in several workers at once.
+# XLA stops at a flag that it does not know, so the second is kept to the release that has it.
+QUICK = " --xla_cpu_use_fusion_emitters=false" * version("jaxlib").startswith("0.10.")
+os.environ.setdefault("XLA_FLAGS", f"--xla_backend_optimization_level=0{QUICK}")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import jax  # noqa: E402
 import pytest  # noqa: E402

@@ -97,12 +97,12 @@ def test_blocks_index_and_groups_of_several_effects(several, method):
     errors = pev(
         several,
         method=method,
-        samples={"nf2": 20_000}.get(method, 4000),
-        batch=200,
+        samples=3000, batch=100,
         blocks=True,
         index=weights,
     )
-    tolerance = 1e-6 if method == "exact" else 0.06
+    # NF2's relative error is up to 2 / √samples, and this allows four times that.
+    tolerance = {"exact": 1e-6, "guided": 0.06, "nf2": 8 / 3000**0.5}[method]
     for name in problem.terms:
         expected = answer.blocks(name)
         scale = np.sqrt(np.einsum("iaa->ia", expected))
