@@ -97,7 +97,10 @@ def test_a_failed_or_interrupted_run_leaves_earlier_results_whole(fit, tmp_path,
     with monkeypatch.context() as patch:
         patch.setattr("jaxblup.cli.fit.write_fit", interrupt)
         assert fit("--pev", "none")[0] == 130 and contents() == before
-    assert fit()[0] == 0 and "breeding_values.xlsx" not in contents()
+    (tmp_path / "out/markers.csv").write_text("the user's own")
+    assert (
+        fit()[0] == 0 and "breeding_values.xlsx" not in contents() and "markers.csv" in contents()
+    )
 
 
 def test_variance_files(tmp_path):

@@ -97,7 +97,8 @@ def test_blocks_index_and_groups_of_several_effects(several, method):
     errors = pev(
         several,
         method=method,
-        samples=3000, batch=100,
+        samples=3000,
+        batch=100,
         blocks=True,
         index=weights,
     )

@@ -16,7 +16,7 @@ from jaxblup.solve.cg import Status
 FORMAT = 1
 
 
-def write_fit(evaluation: Evaluation, path: Path) -> None:
+def write_fit(evaluation: Evaluation, files: list[str], path: Path) -> None:
     model, fit, solution, errors = (
         evaluation.model,
         evaluation.fit,
@@ -49,6 +49,7 @@ def write_fit(evaluation: Evaluation, path: Path) -> None:
             "samples": errors and errors.samples,
             "converged": errors.converged if errors else True,
         },
+        "files": files,
         "notes": model.description.notes,
         "warnings": evaluation.warnings,
         "seconds": {step: round(seconds, 3) for step, seconds in evaluation.seconds.items()},
@@ -70,6 +71,14 @@ def write_fit(evaluation: Evaluation, path: Path) -> None:
         for key, value in content.items()
     ]
     path.write_text("{\n" + ",\n".join(lines) + "\n}\n", encoding="utf-8")
+
+
+def files_written(path: Path) -> list[str]:
+    """The files of the run that wrote this fit.json, if there is one."""
+    try:
+        return list(json.loads(path.read_bytes())["files"])
+    except (OSError, ValueError, KeyError, TypeError):
+        return []
 
 
 def _plain(value: Any) -> Any:

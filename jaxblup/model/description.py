@@ -66,6 +66,10 @@ class TermDescription:
     sources: tuple[Source, ...]
     pedigree: Pedigree | None  # its animals are the last levels, after any random groups
 
+    @property
+    def is_genetic(self) -> bool:
+        return self.function not in ("iid", "pe")
+
 
 @dataclass(frozen=True, eq=False)
 class FixedDescription:

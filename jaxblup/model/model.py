@@ -61,7 +61,7 @@ class Model(eqx.Module):
         if name is None:
             if not names:
                 raise InputError("The model has no random term.")
-            genetic = [n for n in names if self.description.terms[n].function not in ("iid", "pe")]
+            genetic = [n for n in names if self.description.terms[n].is_genetic]
             name = (genetic or names)[0]
         return self.terms[names.index(choose("random term", name, names))]
 

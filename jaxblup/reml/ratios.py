@@ -44,51 +44,50 @@ def _phenotypic(model: Model, trait: int) -> Weights:
     return {term.name: _weights(model, term, trait) for term in model.terms} | classes
 
 
+def _heritable(model: Model, trait: int) -> dict[str, Weights]:
+    """The additive variance of each genetic term and column, by label."""
+    about, result = model.description.terms, {}
+    terms = [t for t in model.terms if trait in t.traits and about[t.name].is_genetic]
+    for term in terms:
+        parts = zip(term.incidences, about[term.name].sources)
+        own = [
+            p.column for p, s in parts if s.share == 1 and trait in [link[0] for link in p.links]
+        ]
+        for place, column in enumerate(dict.fromkeys(own)):
+            # A sire's effect is half of his breeding value.
+            sire = about[term.name].function == "sire_mgs" or (not place and role(column) == "sire")
+            suffix = f"_{column}" * (place > 0) + f" ({term.name})" * (term is not terms[0])
+            weights = (4 if sire else 1) * _weights(model, term, trait, column)
+            result[model.traits[trait] + suffix] = {term.name: weights}
+    return result
+
+
+def _repeatable(model: Model, trait: int) -> dict[str, Weights]:
+    """The variance of all terms on the animal's own id, if one of them is not genetic."""
+    about, terms = model.description.terms, [t for t in model.terms if trait in t.traits]
+    subjects = [t for t in terms if about[t.name].is_genetic] + [
+        t for t in terms if about[t.name].function == "pe"
+    ]
+    column = subjects[0].incidences[0].column if subjects else None
+    lasting = [term for term in terms if term.incidences[0].column == column]
+    if all(about[term.name].is_genetic for term in lasting):
+        return {}
+    return {
+        model.traits[trait]: {term.name: _weights(model, term, trait, column) for term in lasting}
+    }
+
+
 def shares(model: Model) -> dict[str, dict[str, tuple[Weights, Weights]]]:
     """The numerator and denominator of each heritability and repeatability, by label."""
-    result: dict[str, dict[str, tuple[Weights, Weights]]] = {
-        "heritability": {},
-        "repeatability": {},
+    totals = [_phenotypic(model, trait) for trait in range(len(model.traits))]
+    return {
+        kind: {
+            label: (top, total)
+            for t, total in enumerate(totals)
+            for label, top in tops(model, t).items()
+        }
+        for kind, tops in (("heritability", _heritable), ("repeatability", _repeatable))
     }
-    about = model.description.terms
-    genetic = [term for term in model.terms if about[term.name].function not in ("iid", "pe")]
-    for t, trait in enumerate(model.traits):
-        total = _phenotypic(model, t)
-        terms = [term for term in genetic if t in term.traits]
-        for term in terms:
-            parts = zip(term.incidences, about[term.name].sources)
-            columns = list(
-                dict.fromkeys(
-                    p.column
-                    for p, s in parts
-                    if s.share == 1 and any(link[0] == t for link in p.links)
-                )
-            )
-            for place, column in enumerate(columns):
-                # A sire's effect is half of his breeding value.
-                sire = about[term.name].function == "sire_mgs" or (
-                    not place and role(column) == "sire"
-                )
-                label = (
-                    trait + f"_{column}" * (place > 0) + f" ({term.name})" * (term is not terms[0])
-                )
-                result["heritability"][label] = (
-                    {term.name: (4 if sire else 1) * _weights(model, term, t, column)},
-                    total,
-                )
-        own = [term for term in model.terms if t in term.traits]
-        subject = (
-            terms[0].incidences[0].column
-            if terms
-            else next((x.incidences[0].column for x in own if about[x.name].function == "pe"), None)
-        )
-        lasting = [term for term in own if term.incidences[0].column == subject]
-        if any(about[term.name].function in ("iid", "pe") for term in lasting):
-            result["repeatability"][trait] = (
-                {x.name: _weights(model, x, t, subject) for x in lasting},
-                total,
-            )
-    return result
 
 
 def total_of(weights: Weights, variances: dict[str, Any]) -> Any:

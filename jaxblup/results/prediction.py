@@ -44,7 +44,7 @@ def predict_table(model: Model, solution: Solution, table: Table) -> pl.DataFram
             parts.append(incidence(source, part.links, own.levels, table, covariates))
             labels = source.labels(table).drop_nulls()
             new = labels.filter(positions(labels, own.levels) < 0).unique(maintain_order=True)
-            if len(new) and own.function not in ("iid", "pe"):
+            if len(new) and own.is_genetic:
                 warn(
                     f"'{random.name}' knows nothing of {listing(new)}; their effect is zero.",
                     DataWarning,

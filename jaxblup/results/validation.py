@@ -36,7 +36,7 @@ def validate(
     should be 1; correlation, the ratio of the two accuracies; and the accuracy of p,
     √(Cov(w, p) / the focal animals' genetic variance), which takes them as unselected.
     """
-    own, late = model.term(term), _is_late(model, dates, cut)
+    own, late = model.term(term), late_records(model, dates, cut)
     if focal is None:
         part = own.incidences[0]
         index = np.asarray(part.index)
@@ -80,7 +80,7 @@ def validate(
     )
 
 
-def _is_late(model: Model, dates: Any, cut: Any) -> HostMask:
+def late_records(model: Model, dates: Any, cut: Any) -> HostMask:
     if len(dates) != model.description.table_rows:
         raise InputError(
             f"Give a date for each of the table's {model.description.table_rows:,} rows."
