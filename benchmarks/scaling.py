@@ -54,7 +54,7 @@ def main():
         for n, _, _, read, solve, peak, idle in results
     ]
     figure = Figure(figsize=(9, 3), layout="constrained")
-    titles = ("read and build, s", "solve, s", "memory, GB")
+    titles = ("Read and build, s", "Solve, s", "Memory, GB")
     for axes, title, values in zip(figure.subplots(1, 3), titles, zip(*each[:-1])):
         axes.plot(SIZES, values, "o-")
         axes.set(
@@ -73,7 +73,7 @@ def main():
         for (n, equations, iterations, _, solve, peak, _), own in zip(results, each)
     ]
     header = ["Animals", "Equations", "Iterations", "Solve, s", "Peak GB"]
-    return table([*header, *(f"{title.capitalize()} a million" for title in titles)], rows)
+    return table([*header, *(f"{title} a million" for title in titles)], rows)
 
 
 if __name__ == "__main__":

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import socket
 import subprocess
 import sys
@@ -247,3 +248,18 @@ def test_a_killed_run_resumes_to_the_same_result(job):
         finish(start("killed", "--devices", 1, "--resume"), "killed"), expected
     )
     assert not (folder / "killed/checkpoints").exists()
+
+
+@pytest.mark.parametrize("second", ["dam", "mgs"])
+def test_no_sweep_copies_its_array_for_each_chunk(second):
+    """XLA does so when a loop reads the array after updating it, which makes the time quadratic."""
+    population = jb.simulate_population(1001)
+    model = jb.build_model(
+        FORMULA, population.records, pedigree=population.pedigree.rename({"dam": second})
+    )
+    text = jax.jit(jb.blup).lower(model, VARIANCES).compile().as_text()
+    sweeps = [
+        body for body in text.split("\n}\n") if re.search(r"= f64\[(64|128|256|512),1,1", body)
+    ]
+    loops = [body for body in sweeps if "get-tuple-element" in body]
+    assert loops and not any(re.search(r"= f64\[1001,1,1\]\S* copy\(", body) for body in loops)

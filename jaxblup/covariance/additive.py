@@ -11,7 +11,6 @@ from jaxblup.arrays import (
     Columns,
     HostBlocks,
     Vector,
-    add_at,
     invert,
     multiply,
     per_row,
@@ -116,8 +115,8 @@ def _credit_squared(links: Links, x: Blocks, amounts: Blocks, window: Window) ->
     """Add to each parent its squared share of the amounts. A selfed parent has both shares."""
     sire, dam = window(links.sire), window(links.dam)
     selfed = per_row(sire == dam, amounts)
-    x = add_at(x, sire, jnp.where(selfed, (0.25 + links.dam_share) * amounts, 0.25 * amounts))
-    return add_at(x, dam, links.dam_share**2 * amounts)
+    to_sire = jnp.where(selfed, (0.25 + links.dam_share) * amounts, 0.25 * amounts)
+    return links.add_to_parents(x, to_sire, links.dam_share**2 * amounts, window)
 
 
 class _Unpeeled(Basis):

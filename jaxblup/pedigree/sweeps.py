@@ -59,8 +59,15 @@ class Links(eqx.Module):
 
     def credit_parents(self, x: Rows, amounts: Rows, window: Window = lambda rows: rows) -> Rows:
         """x + P' amounts."""
-        x = add_at(x, window(self.sire), 0.5 * amounts)
-        return add_at(x, window(self.dam), self.dam_share * amounts)
+        if self.dam_share != 0.5:
+            return self.add_to_parents(x, 0.5 * amounts, self.dam_share * amounts, window)
+        half = 0.5 * amounts
+        return add_at(add_at(x, window(self.sire), half), window(self.dam), half)
+
+    def add_to_parents(self, x: Rows, to_sire: Rows, to_dam: Rows, window: Window) -> Rows:
+        """In one scatter: amounts that were computed from x would make a second one copy x."""
+        parents = jnp.concatenate([window(self.sire), window(self.dam)])
+        return add_at(x, parents, jnp.concatenate([to_sire, to_dam]))
 
     def window(self, chunk: Array) -> tuple[Array, Window]:
         """The first row of a full-width window over a chunk, and a function that cuts it out."""
