@@ -59,6 +59,8 @@ def test_text_forms(file, monkeypatch, content, cells):
 def test_bed_arrays_and_frames(tmp_path, file):
     properties = {"iid": IDS, "sid": [f"m{j}" for j in range(1, 6)], "allele_1": ["G"] * 5}
     bed_reader.to_bed(tmp_path / "data.bed", 2 - DOSES, properties=properties)
+    bim = tmp_path / "data.bim"
+    bim.write_text(bim.read_text().replace("\t", " "))
     other_allele = jb.read_genotypes(tmp_path / "data.bed")
     np.testing.assert_array_equal(doses_of(other_allele), 2 - DOSES)
     markers = pl.DataFrame(

@@ -17,6 +17,9 @@ from jaxblup.covariance.genotypes import (
 )
 from jaxblup.covariance.quality import warn_of_duplicates
 from jaxblup.errors import DataWarning, InputError, listing, warn
+from jaxblup.io.decoding import read_text
+from jaxblup.io.delimited import SPACES, split_text
+from jaxblup.io.layout import refuse_ragged
 from jaxblup.io.tables import as_file, as_words
 from jaxblup.io.wide import read_wide
 
@@ -104,22 +107,27 @@ def _doses(source: Any, ids: Any, markers: Sequence[str] | None, missing: list[s
 def _bed(path: Path) -> _Read:
     from bed_reader import open_bed
 
+    (ids,), (names, alleles) = (
+        _fields(path.with_suffix(".fam"), 1),
+        _fields(path.with_suffix(".bim"), 1, 4),
+    )
+    codes = np.empty((-(-len(names) // 4), len(ids)), np.uint8)
+    step = 4 * (CELLS_AT_ONCE // 4 // len(ids) + 1)
     try:
-        with open_bed(path, count_A1=True) as bed:
-            animals, markers = bed.shape
-            codes = np.empty((-(-markers // 4), animals), np.uint8)
-            step = 4 * (CELLS_AT_ONCE // 4 // animals + 1)
-            for first in range(0, markers, step):
+        with open_bed(path, iid_count=len(ids), sid_count=len(names), count_A1=True) as bed:
+            for first in range(0, len(names), step):
                 doses = bed.read(np.s_[:, first : first + step], dtype="int8").T
                 codes[first // 4 : (first + step) // 4] = pack_whole(np.where(doses < 0, 3, doses))
-            names = pl.Series(bed.sid)
-            unnamed = pl.Series(np.arange(1, markers + 1)).cast(pl.String)
-            return (
-                str(path),
-                pl.Series(bed.iid),
-                unnamed.zip_with(names == ".", names),
-                pl.Series(bed.allele_1),
-                codes,
-            )
-    except (OSError, ValueError, ZeroDivisionError) as error:
+    except (OSError, ValueError) as error:
         raise InputError(f"Cannot read {path} with its .bim and .fam files: {error}") from None
+    numbers = pl.Series(np.arange(1, len(names) + 1)).cast(pl.String)
+    return str(path), ids, numbers.zip_with(names == ".", names), alleles, codes
+
+
+def _fields(path: Path, *columns: int) -> list[pl.Series]:
+    """Some of the six columns of a .fam or .bim file, which may use tabs or spaces."""
+    grid = split_text(read_text(path), str(path), SPACES)
+    if not len(grid.rows):
+        raise InputError(f"{path} is empty.")
+    refuse_ragged(str(path), grid.rows, grid.lines, grid.rows.list.len().to_numpy(), 6)
+    return [grid.rows.list.get(column) for column in columns]
