@@ -92,7 +92,7 @@ def main(animals):
         name: 1e-8 if name == "jaxblup" else loosest(solve, truth, error)
         for name, (solve, _, truth) in solvers.items()
     }
-    results, seconds = take_turns({n: lambda n=n: solvers[n][0](tols[n]) for n in solvers}, 5)
+    results, seconds = take_turns({n: lambda n=n: solvers[n][0](tols[n]) for n in solvers}, 3)
     rows = [
         [
             name,

@@ -44,23 +44,6 @@ def test_the_order_for_locality_and_threads_change_no_relationship(monkeypatch):
     np.testing.assert_allclose(1 + pedigree.inbreeding, np.diag(a))
 
 
-@pytest.mark.parametrize(("heritability", "scale"), [(0.3, 1), (0.99, 1e25)])
-def test_refinement_from_float32_reaches_float64(monkeypatch, heritability, scale):
-    """The second case overflows float32, and so falls back."""
-    monkeypatch.setattr(equations, "_LARGE", 0)
-    problem = random_problem(
-        1, traits=2, heritability=heritability, groups=False, scales=[1, scale]
-    )
-    model = problem.build()
-    solution, expected = (
-        jb.blup(model, problem.variances, tol=1e-11),
-        Answer(problem).effects("animal"),
-    )
-    assert solution.converged
-    gap = problem.ours(model, "animal", solution.effects["animal"]) - expected
-    np.testing.assert_allclose(gap / abs(expected).max(axis=0), 0, atol=1e-7)
-
-
 def test_float32_samples_agree_with_float64():
     population = jb.simulate_population(20_000)
     model = jb.build_model(FORMULA, population.records, pedigree=population.pedigree)

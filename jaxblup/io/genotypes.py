@@ -107,10 +107,8 @@ def _doses(source: Any, ids: Any, markers: Sequence[str] | None, missing: list[s
 def _bed(path: Path) -> _Read:
     from bed_reader import open_bed
 
-    (ids,), (names, alleles) = (
-        _fields(path.with_suffix(".fam"), 1),
-        _fields(path.with_suffix(".bim"), 1, 4),
-    )
+    (ids,) = _fields(path.with_suffix(".fam"), 1)
+    names, alleles = _fields(path.with_suffix(".bim"), 1, 4)
     codes = np.empty((-(-len(names) // 4), len(ids)), np.uint8)
     step = 4 * (CELLS_AT_ONCE // 4 // len(ids) + 1)
     try:

@@ -9,14 +9,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxblup.arrays import Scalar, cast
+from jaxblup.arrays import Scalar
 
 Vectors = Any  # a pytree of arrays that end in the batch axis
 PerColumn = Float[Array, " batch"]
-
-
-_LANES = 256  # a single column is summed in so many, which vectorises
-_ONE_PASS = 3e-5  # how far float32 is trusted to lower a residual
 
 
 class Status(enum.IntEnum):
@@ -45,13 +41,6 @@ class Progress(NamedTuple):
     status: Int[Array, " batch"]
 
 
-class Point(NamedTuple):
-    x: Vectors
-    residual: Vectors
-    energy: PerColumn  # r' M⁻¹ r
-    iterations: Int[Array, " batch"]
-
-
 class _State(NamedTuple):
     x: Vectors
     residual: Vectors
@@ -61,15 +50,8 @@ class _State(NamedTuple):
 
 
 def inner(a: Vectors, b: Vectors) -> PerColumn:
-    def dot(x: Array, y: Array) -> PerColumn:
-        x, y = x.reshape(-1, x.shape[-1]), y.reshape(-1, y.shape[-1])
-        whole = len(x) // _LANES * _LANES if x.shape[1] == 1 else 0
-        rest = (x[whole:] * y[whole:]).sum(axis=0)
-        return (
-            rest + (x[:whole] * y[:whole]).reshape(-1, _LANES).sum(axis=0).sum() if whole else rest
-        )
-
-    return jax.tree.reduce(jnp.add, jax.tree.map(dot, a, b))
+    products = jax.tree.map(lambda x, y: (x * y).reshape(-1, x.shape[-1]).sum(axis=0), a, b)
+    return jax.tree.reduce(jnp.add, products)
 
 
 def add_scaled(a: Vectors, scale: PerColumn, b: Vectors) -> Vectors:
@@ -118,36 +100,6 @@ def conjugate_gradients(
     )
     last = lax.while_loop(lambda state: active(state).any(), step, first)
     return last.x, last.iterations
-
-
-def refine(
-    operator: Callable[[Vectors], Vectors],
-    precondition: Callable[[Vectors], Vectors],
-    at: Callable[[Vectors, Array], Point],
-    point: Point,
-    goal: PerColumn,
-    max_iterations: Array,
-) -> Point:
-    """Iterative refinement: solve for corrections with a float32 `operator`, and let `at` find
-    each true residual in float64. It stops at the goal, or when a pass gains too little."""
-
-    def correct(state: tuple[Point, Array]) -> tuple[Point, Array]:
-        point, hopeful = state
-        size = jnp.sqrt(jnp.where(hopeful, point.energy, jnp.inf))
-        rhs = cast(jax.tree.map(lambda r: r * (1 / size)[None, None], point.residual), jnp.float32)
-        # A little past the goal, so that rounding does not call for one more pass.
-        wanted = jnp.maximum(0.8 * goal / size**2, _ONE_PASS**2).astype(jnp.float32)
-        zero, left = jax.tree.map(jnp.zeros_like, rhs), (max_iterations - point.iterations) // 2
-        step, iterations = conjugate_gradients(operator, precondition, zero, rhs, wanted, left)
-        step = jax.tree.map(
-            lambda x: jnp.nan_to_num(x, posinf=0, neginf=0).astype(size.dtype), step
-        )
-        new = at(
-            add_scaled(point.x, jnp.where(hopeful, size, 0), step), point.iterations + iterations
-        )
-        return new, hopeful & (new.energy > goal) & (new.energy < 1e-2 * point.energy)
-
-    return lax.while_loop(lambda state: state[1].any(), correct, (point, point.energy > goal))[0]
 
 
 def judge(

@@ -18,7 +18,6 @@ from jaxblup.arrays import (
     Blocks,
     Columns,
     Scalar,
-    cast,
     columnwise,
     inverse_root,
     invert_within,
@@ -29,13 +28,11 @@ from jaxblup.model.model import Effects, Model
 from jaxblup.model.variances import Variances, are_valid, roots_of
 from jaxblup.solve.cg import (
     PerColumn,
-    Point,
     Progress,
     Status,
     conjugate_gradients,
     inner,
     judge,
-    refine,
 )
 from jaxblup.solve.preconditioner import Preconditioner, Unknowns, build_preconditioner
 
@@ -106,40 +103,22 @@ class Equations(eqx.Module):
         reference = jnp.minimum(initial, self.model.y.size) if self.drawn else initial
         goal = self.tol**2 * reference
 
-        def at(x: Unknowns, iterations: Array) -> Point:
-            """With the true residual."""
-            residual = jax.tree.map(jnp.subtract, rhs, self.operator(x))
-            return Point(x, residual, self.energy(residual), iterations)
+        def residual(x: Unknowns) -> Unknowns:
+            return jax.tree.map(jnp.subtract, rhs, self.operator(x))
 
-        def descend(point: Point) -> Point:
-            left = self.max_iterations - point.iterations
-            x, iterations = conjugate_gradients(
-                self.operator, self.preconditioner, point.x, point.residual, goal, left
-            )
-            return at(x, point.iterations + iterations)
-
-        point = Point(
-            jax.tree.map(jnp.zeros_like, rhs),
-            rhs,
-            initial,
-            jnp.zeros(goal.shape, jnp.int32),
+        if start is None:
+            first = (jax.tree.map(jnp.zeros_like, rhs), rhs)
+        else:  # no start helps where the solution is zero
+            start = jax.tree.map(lambda x: jnp.where(reference[None, None] > 0, x, 0), start)
+            first = (start, residual(start))
+        x, iterations = conjugate_gradients(
+            self.operator, self.preconditioner, *first, goal, self.max_iterations
         )
-        if start is not None:  # no start helps where the solution is zero
-            point = at(
-                jax.tree.map(lambda x: jnp.where(reference[None, None] > 0, x, 0), start),
-                point.iterations,
-            )
-        if self.model.y.dtype == jnp.float64 and is_large(self.model):
-            single = cast(self, jnp.float32)
-            point = refine(
-                single.operator, single.preconditioner, at, point, goal, self.max_iterations
-            )
-            point = jax.lax.cond((point.energy > goal).any(), descend, lambda point: point, point)
-        else:
-            point = descend(point)
-        progress = judge(point.energy, reference, self.tol, point.iterations, self.max_iterations)
+        progress = judge(
+            self.energy(residual(x)), reference, self.tol, iterations, self.max_iterations
+        )
         status = jnp.where(self.valid, progress.status, jnp.int32(Status.INVALID_VARIANCES))
-        return point.x, progress._replace(status=status)
+        return x, progress._replace(status=status)
 
     def energy(self, residual: Unknowns) -> PerColumn:
         return inner(residual, self.preconditioner(residual))
@@ -200,7 +179,7 @@ def column_entries(model: Model) -> int:
 
 
 def is_large(model: Model) -> bool:
-    """Whether float32 saves more in memory traffic than a second program costs to compile."""
+    """Whether its samples are bound by memory traffic, so that float32 and more devices pay."""
     return column_entries(model) >= _LARGE and not any(
         t.structure.dense_levels for t in model.terms
     )
