@@ -46,7 +46,7 @@ def assert_clean(genotypes):
         CSV[18:],
         CSV.replace("id,m1,m2,m3,m4,m5", "id,1,2,3,4,5"),
         CSV.replace(",\n", ",NA\n").replace(",", " ")[3:],
-        gzip.compress(RAW.encode()),
+        gzip.compress(RAW.encode(), mtime=0),
         "007   01205\nb     11002\nc     25101\n",
     ],
 )

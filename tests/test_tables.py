@@ -73,7 +73,7 @@ FORMS = {
     "bom": CLEAN.encode("utf-8-sig"),
     "utf-16": CLEAN.encode("utf-16"),
     "utf-16 without a mark": CLEAN.encode("utf-16-be"),
-    "gzip": gzip.compress(SEMICOLONS.encode()),
+    "gzip": gzip.compress(SEMICOLONS.encode(), mtime=0),
 }
 
 
@@ -150,7 +150,7 @@ def test_workbooks_parquet_and_frames(read, tmp_path):
         ("id,y\nSüß,1\n".encode() + b"\xff,2\n", "line 3: this is not valid utf-8"),
         (b"PK\x03\x04junk", "not a readable xlsx"),
         (b"PAR1junk", "not a readable Parquet"),
-        (gzip.compress(CLEAN.encode())[:-9], "Cannot read"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-9], "Cannot read"),
     ],
 )
 def test_what_cannot_be_read_says_why(read, content, message):
