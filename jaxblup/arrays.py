@@ -78,6 +78,11 @@ def is_concrete(tree: Any) -> bool:
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def held_still(tree: Tree) -> Tree:
+    """`stop_gradient`, which leaves concrete arrays the objects that they are."""
+    return tree if is_concrete(tree) else lax.stop_gradient(tree)
+
+
 def is_staging() -> bool:
     """Whether a program is being traced, in which even results of constants cannot be looked at."""
     return not is_concrete(jax.device_put(0))

@@ -7,6 +7,7 @@ import os
 import sys
 import warnings
 from collections.abc import Iterable, Sequence
+from contextvars import ContextVar
 
 
 class InputError(ValueError):
@@ -74,8 +75,15 @@ class ConvergenceWarning(JaxblupWarning):
     """An iteration that stopped short of its tolerance, or on a boundary."""
 
 
+Held = list[tuple[str, type[JaxblupWarning]]]
+HELD_WARNINGS: ContextVar[Held | None] = ContextVar("held warnings", default=None)
+
+
 def warn(message: str, category: type[JaxblupWarning]) -> None:
-    """Warn from the first frame outside the package."""
+    """Warn from the first frame outside the package, unless this thread holds its warnings."""
+    if (held := HELD_WARNINGS.get()) is not None:
+        held.append((message, category))
+        return
     home, frame, level = os.path.dirname(__file__), sys._getframe(), 1
     while frame.f_back and frame.f_code.co_filename.startswith(home):
         frame, level = frame.f_back, level + 1

@@ -29,8 +29,3 @@ def words_of(key: PRNGKeyArray) -> UInt32[Array, " 2"]:
     for word in words:
         hashed = jax.random.fold_in(hashed, word)
     return jax.random.key_data(hashed)
-
-
-def as_threefry(key: PRNGKeyArray) -> PRNGKeyArray:
-    """Under vmap an rbg key draws from the first key of a batch alone."""
-    return from_words(words_of(key))

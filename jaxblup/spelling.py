@@ -3,7 +3,7 @@
 import polars as pl
 
 from jaxblup.exceptions import listing
-from jaxblup.table import are_whole_numbers, positions
+from jaxblup.table import if_whole_numbers, positions
 
 DIFFER = "only in case, punctuation, spacing or leading zeros"
 _MARKS = r"""[\s.,;:_'’"/\\-]+"""
@@ -28,7 +28,7 @@ def plain(labels: pl.Series) -> pl.Series:
 
 def lookalikes(labels: pl.Series) -> list[str]:
     """Each set of distinct labels that are spelt alike, as "'a' and 'A'"."""
-    if are_whole_numbers(labels):
+    if if_whole_numbers(labels) is not None:
         return []
     frame = pl.DataFrame({"label": labels, "plain": plain(labels)})
     if frame["plain"].n_unique() == len(labels):

@@ -100,7 +100,7 @@ class Table:
         cells = self.raw(column)
         if cells.dtype.is_integer() and not self.missing:
             return cells.cast(pl.String)
-        if are_whole_numbers(cells):  # then no rule applies, and all of them take long
+        if if_whole_numbers(cells) is not None:  # then no rule applies, and all take long
             return cells
         if cells.dtype.is_float():
             exact = 2.0 ** (24 if cells.dtype == pl.Float32 else 53)
@@ -222,16 +222,21 @@ def _blank(text: pl.Series, where: pl.Series) -> pl.Series:
 def whole_numbers(labels: pl.Series) -> HostIndex:
     """Each label's value if it is plain digits, with no zero in front; else -1. Such labels are
     equal just when their values are, which are far quicker to compare."""
-    values = labels.cast(pl.Int64, strict=False).fill_null(-1).to_numpy()
-    digits = labels.str.len_bytes().fill_null(0).clip(0, len(_BELOW) - 1).to_numpy()
+    number = pl.first().cast(pl.Int64, strict=False).fill_null(-1)
+    length = pl.first().str.len_bytes().fill_null(0).clip(0, len(_BELOW) - 1)
+    values, digits = (x.to_numpy() for x in labels.to_frame().select(number=number, length=length))
     return np.where(values > _BELOW[digits], values, -1)
 
 
-def are_whole_numbers(labels: pl.Series) -> bool:
-    """Whether they are many, and all such."""
+def if_whole_numbers(labels: pl.Series) -> HostIndex | None:
+    """Their values, with -1 for a null, if the labels are many and all such."""
     if len(labels) <= _FEW_LABELS or labels.dtype != pl.String:
-        return False
-    return all(whole_numbers(some).min() >= 0 for some in (labels.head(100), labels))
+        return None
+    for some in (labels.head(100), labels):
+        values = whole_numbers(some)
+        if np.count_nonzero(values < 0) > some.null_count():
+            return None
+    return values
 
 
 def positions(labels: pl.Series, levels: pl.Series) -> HostIndex:
@@ -239,8 +244,9 @@ def positions(labels: pl.Series, levels: pl.Series) -> HostIndex:
     if len(labels) + len(levels) <= _FEW_LABELS:
         places = dict(zip(levels.to_list(), range(len(levels)))) | {None: -1}
         return np.array([places.get(label, -1) for label in labels.to_list()], np.int32)
-    if are_whole_numbers(levels) and labels.dtype == pl.String:
-        known, wanted = whole_numbers(levels), whole_numbers(labels)
+    is_plain = labels.dtype == pl.String and not levels.null_count()
+    if is_plain and (known := if_whole_numbers(levels)) is not None:
+        wanted = whole_numbers(labels)
         if (beyond := known.max() + 1) <= _SLOTS_A_LEVEL * len(levels):
             return places_of(known, beyond)[np.minimum(wanted, beyond)]
         labels, levels = pl.Series(wanted), pl.Series(known)
@@ -251,9 +257,12 @@ def positions(labels: pl.Series, levels: pl.Series) -> HostIndex:
 
 def comparable(*columns: pl.Series) -> list[pl.Series]:
     """As integers if all their labels are whole numbers, and otherwise as they are."""
-    if all(are_whole_numbers(column.drop_nulls()) for column in columns):
-        return [column.cast(pl.Int64) for column in columns]
-    return list(columns)
+    numbers = []
+    for column in columns:
+        if (values := if_whole_numbers(column)) is None:
+            return list(columns)
+        numbers.append(pl.Series(column.name, values).set(column.is_null(), None))
+    return numbers
 
 
 def sorted_levels(labels: pl.Series) -> pl.Series:

@@ -1,12 +1,18 @@
-"""Jobs side by side. A kernel takes one core, and XLA runs one program at a time for a thread."""
+"""Jobs side by side. A kernel takes one core, and XLA runs one program at a time for a thread.
+
+A job's warnings and errors come when its result is taken, so their order is always the same.
+"""
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from contextvars import copy_context
 from typing import TypeVar
 
 import jax
+
+from jaxblup.exceptions import HELD_WARNINGS, Held, warn
 
 Result = TypeVar("Result")
 
@@ -17,13 +23,13 @@ def side_by_side(jobs: Iterable[Callable[[], Result]], threads: int) -> Iterator
         yield from (job() for job in jobs)
         return
     with ThreadPoolExecutor(threads) as pool:
-        begun: deque[Future[Result]] = deque()
+        begun: deque[Callable[[], Result]] = deque()
         for job in jobs:
-            begun.append(pool.submit(_as_here(job)))
+            begun.append(_begin(pool, job))
             if len(begun) == threads:
-                yield begun.popleft().result()
+                yield begun.popleft()()
         while begun:
-            yield begun.popleft().result()
+            yield begun.popleft()()
 
 
 @contextmanager
@@ -34,16 +40,18 @@ def meanwhile(job: Callable[[], Result], wanted: bool = True) -> Iterator[Callab
         yield job
         return
     with ThreadPoolExecutor(1) as pool:
-        yield pool.submit(_as_here(job)).result
+        yield _begin(pool, job)
 
 
-def _as_here(job: Callable[[], Result]) -> Callable[[], Result]:
-    """JAX's `with` settings hold only in their own thread."""
+def _begin(pool: ThreadPoolExecutor, job: Callable[[], Result]) -> Callable[[], Result]:
+    """With JAX's `with` settings, which hold only in their own thread."""
     settings = jax.config.values
     is_double, device = settings["jax_enable_x64"], settings["jax_default_device"]
     is_partitionable = settings["jax_threefry_partitionable"]
+    held: Held = []
 
     def run() -> Result:
+        HELD_WARNINGS.set(held)
         with (
             jax.enable_x64(is_double),
             jax.default_device(device),
@@ -51,4 +59,11 @@ def _as_here(job: Callable[[], Result]) -> Callable[[], Result]:
         ):
             return jax.block_until_ready(job())
 
-    return run
+    def result() -> Result:
+        future.exception()  # waits
+        while held:
+            warn(*held.pop(0))
+        return future.result()
+
+    future = pool.submit(copy_context().run, run)
+    return result

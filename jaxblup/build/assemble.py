@@ -1,13 +1,14 @@
 """Assemble a `Model` from a formula and a table."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from jaxblup.arrays import HostIndex, Vector, to_device
 from jaxblup.build.animals import complete_pedigree, unknown_codes
 from jaxblup.build.bases import Bases
-from jaxblup.build.fixed_terms import Grouping, build_fixed
+from jaxblup.build.fixed_terms import Grouping, constrain, lay_out
 from jaxblup.build.kinship import Kinship, parents_in_pedigree, with_parents
 from jaxblup.build.random_terms import Setting, build_terms
 from jaxblup.build.records import Records, Weights, select_records, settle_kinds
@@ -25,6 +26,7 @@ from jaxblup.model.terms import GENOTYPE_FUNCTIONS, PEDIGREE_FUNCTIONS, Formula
 from jaxblup.pedigree.columns import role
 from jaxblup.pedigree.pedigree import Pedigree
 from jaxblup.table import Table, positions
+from jaxblup.threads import meanwhile
 
 
 def assemble(
@@ -56,7 +58,9 @@ def assemble(
     grouping = None
     if pedigree and grouped:
         grouping = Grouping(pedigree, grouped, pedigree.group_fractions())
-    fixed, fixed_about, fixed_notes = build_fixed(formula, records, grouping)
+    layout = lay_out(formula, records, grouping)
+    with meanwhile(partial(plan_for, Predictor(layout.fixed, terms))) as plan:
+        fixed, fixed_about, fixed_notes = constrain(layout, formula, records, grouping)
     notes = (
         *records.notes,
         *(f"from the pedigree: '{c}', that of '{of}'" for c, (of, _) in from_pedigree.items()),
@@ -87,7 +91,7 @@ def assemble(
         residual=build_residual(~np.isnan(records.y), records.weights, records.classes),
         covariates=_filled_covariates(formula, given),
         stamp=stamp_of(description, records, fixed, terms),
-        plan=plan_for(Predictor(fixed, terms)),
+        plan=plan(),
         description=description,
     )
 

@@ -32,7 +32,7 @@ class Grouping:
 
 
 @dataclass(frozen=True)
-class _Layout:
+class FixedLayout:
     fixed: Fixed
     absorbed: Coding | None
     codings: list[Coding]
@@ -47,10 +47,10 @@ def fixed_term(coding: Coding, offset: int, table: Table, covariates: Covariates
     return FixedTerm(to_device(index), spill_for(index, levels), values, offset, levels)
 
 
-def build_fixed(
-    formula: Formula, records: Records, grouping: Grouping | None
+def constrain(
+    layout: FixedLayout, formula: Formula, records: Records, grouping: Grouping | None
 ) -> tuple[Fixed, FixedDescription, list[str]]:
-    layout = _lay_out(formula, records, grouping)
+    """With the columns that each trait's records can estimate, and notes on the others."""
     levels = len(layout.fixed.absorbed_free)
     terms, fractions = (grouping.terms, grouping.fractions) if grouping else ([], None)
     ranks, present, notes = [], [], []
@@ -71,7 +71,7 @@ def build_fixed(
     return with_ranks(fixed, ranks), about, notes
 
 
-def _in_model(layout: _Layout, own: set[frozenset]) -> HostMask:
+def _in_model(layout: FixedLayout, own: set[frozenset]) -> HostMask:
     """The absorbed levels and the columns of β that belong to a trait with these terms."""
     has_absorbed = layout.absorbed is not None and frozenset(layout.absorbed.product) in own
     columns = np.ones(len(layout.fixed.free), bool)
@@ -89,7 +89,7 @@ def _has_records(fixed: Fixed, totals: HostVector, seen: HostMask) -> HostMask:
     return np.concatenate([levels, columns])
 
 
-def _lay_out(formula: Formula, records: Records, grouping: Grouping | None) -> _Layout:
+def lay_out(formula: Formula, records: Records, grouping: Grouping | None) -> FixedLayout:
     """β holds the small terms, then the genetic groups, then the large terms."""
     table, covariates = records.table, records.covariates
     absorbed, small, large = _sorted_codings(formula, records)
@@ -115,13 +115,13 @@ def _lay_out(formula: Formula, records: Records, grouping: Grouping | None) -> _
         groups=tuple(groups),
         # These are filled in once the ranks are known.
         absorbed_free=to_device(np.zeros(levels, bool)),
-        free=to_device(np.zeros(offset, bool)),
+        free=to_device(np.zeros((offset, len(formula.equations)), bool)),
         whitening=to_device(np.zeros(0)),
         scaling=to_device(np.zeros(0)),
         precedence=to_device(np.zeros(0, int)),
     )
     names = grouping.pedigree.groups if grouping else ()
-    return _Layout(fixed, absorbed, small + large, dense, names)
+    return FixedLayout(fixed, absorbed, small + large, dense, names)
 
 
 def _sorted_codings(
@@ -177,7 +177,12 @@ def _has_margin(formula: Formula, product: Product) -> bool:
 
 
 def _report(
-    layout: _Layout, trait: int, name: str, own: set[frozenset], present: HostMask, free: HostMask
+    layout: FixedLayout,
+    trait: int,
+    name: str,
+    own: set[frozenset],
+    present: HostMask,
+    free: HostMask,
 ) -> list[str]:
     """Warn of the aliased columns beyond those that the formula itself implies."""
     notes, surprises = [], []

@@ -7,11 +7,14 @@ import sys
 from collections.abc import Sequence
 
 from jaxblup.cli.arguments import parser
+from jaxblup.cli.heap import keep_freed_memory
 from jaxblup.exceptions import InputError
 
 
 def main(words: Sequence[str] | None = None) -> int:
     arguments = parser().parse_args(words)
+    if words is None and arguments.command == "fit":
+        keep_freed_memory()
     gc.disable()  # imports make many objects and no garbage
     from jaxblup.cli.cache import use_program_cache
     from jaxblup.cli.console import Console

@@ -14,7 +14,7 @@ from jaxblup.arrays import HostMatrix
 from jaxblup.cli.console import Console
 from jaxblup.cli.devices import mesh_for
 from jaxblup.cli.inputs import Inputs, memory_from, read_inputs
-from jaxblup.exact.planning import exact_is_cheap
+from jaxblup.exact.planning import exact_is_cheap, sampling_is_quicker
 from jaxblup.exact.solution import exact_solution
 from jaxblup.exceptions import InputError
 from jaxblup.inference.fit import Fit
@@ -111,7 +111,8 @@ class _Job:
         """Whether another step makes the exact factor, which then gives the solution too."""
         arguments, model = self.arguments, self.inputs.model
         methods = [arguments.pev] if model.terms else []
-        methods += [arguments.reml] if self.inputs.variances is None else []
+        is_sampled = arguments.reml == "auto" and sampling_is_quicker(model)
+        methods += [arguments.reml] if self.inputs.variances is None and not is_sampled else []
         if arguments.tol is not None or arguments.coordinator:
             return False
         if "exact" in methods:
@@ -124,7 +125,7 @@ class _Job:
         sizes = {name: len(model.effects(name)) for name in model.variance_names}
         variances = as_matrices(model, {name: np.eye(size) for name, size in sizes.items()})
         precompile_probes(model, variances, key)
-        has_guides = model.terms and all(term.structure.has_guide for term in model.terms)
+        has_guides = model.terms and model.is_peeled
         if has_guides and arguments.pev in ("auto", "guided") and arguments.samples is None:
             views = Wanted(index=arguments.index).views(model, variances)
             precompile_guided(

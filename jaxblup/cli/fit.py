@@ -1,6 +1,7 @@
 """`jaxblup fit`: check the options, evaluate, and write the results."""
 
 from argparse import Namespace
+from functools import partial
 from pathlib import Path
 
 import jax
@@ -16,6 +17,8 @@ from jaxblup.io.stored.checkpoints import Checkpoints
 from jaxblup.io.stored.fit_file import files_written, write_fit
 from jaxblup.report.page import as_page
 from jaxblup.report.summary import as_text
+from jaxblup.results.evaluation import Evaluation
+from jaxblup.threads import meanwhile
 
 _TABLES = (
     "breeding_values.csv",
@@ -65,12 +68,10 @@ def run(arguments: Namespace, console: Console) -> int:
     if jax.process_index():
         return 0 if evaluation.converged else 3
     with staged(arguments.out, obsolete=earlier()) as stage:
-        with console.step("write", "Writing"):
-            for name, table in evaluation.tables.items():
-                write_csv(table, stage / f"{name}.csv")
-            if arguments.xlsx and evaluation.model.terms:
-                _write_workbook(evaluation.tables["breeding_values"], stage)
+        write_tables = partial(_write_tables, evaluation, stage, arguments.xlsx)
+        with console.step("write", "Writing"), meanwhile(write_tables) as finish_tables:
             (stage / "report.html").write_text(as_page(evaluation), encoding="utf-8")
+            finish_tables()
         written = sorted(["fit.json", *(file.name for file in stage.iterdir())])
         write_fit(evaluation, written, stage / "fit.json")
     if evaluation.converged:
@@ -110,6 +111,13 @@ def _warn_of_idle_options(arguments: Namespace) -> None:
         for option in () if is_met else options:
             if getattr(arguments, option) not in (None, False, "auto", []):
                 warn(f"--{option.replace('_', '-')} has no effect {reason}.", ModelWarning)
+
+
+def _write_tables(evaluation: Evaluation, folder: Path, with_workbook: bool) -> None:
+    for name, table in evaluation.tables.items():
+        write_csv(table, folder / f"{name}.csv")
+    if with_workbook and evaluation.model.terms:
+        _write_workbook(evaluation.tables["breeding_values"], folder)
 
 
 def _write_workbook(values: pl.DataFrame, folder: Path) -> None:

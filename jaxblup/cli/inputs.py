@@ -2,6 +2,7 @@
 
 from argparse import Namespace
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import polars as pl
@@ -21,6 +22,7 @@ from jaxblup.io.tables.read import read_records
 from jaxblup.model.model import Model
 from jaxblup.model.variances import GivenVariances
 from jaxblup.pedigree.pedigree import Pedigree
+from jaxblup.threads import meanwhile
 
 
 def file_from(
@@ -59,12 +61,13 @@ def read_inputs(arguments: Namespace) -> Inputs:
     weights = _weights(arguments)
     paths = (arguments.variances, arguments.fix, arguments.start)
     variances, fixed, start = (VarianceFile(path) if path else None for path in paths)
-    genotypes = _genotypes(arguments) if arguments.genotypes else None
-    matrices = {name: _matrix(arguments, name) for name in matrix_files(arguments)}
-    pedigree = pedigree_from(arguments) if arguments.pedigree else None
     file = file_from(arguments, arguments.records, arguments.columns, arguments.sheet)
     formula = parse_formula(arguments.model)
-    records = read_records(file, formula, arguments.missing)
+    with meanwhile(partial(read_records, file, formula, arguments.missing)) as read:
+        genotypes = _genotypes(arguments) if arguments.genotypes else None
+        matrices = {name: _matrix(arguments, name) for name in matrix_files(arguments)}
+        pedigree = pedigree_from(arguments) if arguments.pedigree else None
+        records = read()
 
     named = {name: matrix for name, matrix in matrices.items() if name}
     relatives = Relatives(pedigree, genotypes, matrices.get(None), named)

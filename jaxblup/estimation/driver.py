@@ -2,18 +2,27 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
+import jax
 import numpy as np
 
 from jaxblup.arrays import to_host
 from jaxblup.estimation.exact_evidence import exact_evidence
-from jaxblup.estimation.rounds import FEW_SAMPLES, RemlState, advance, sampled_evidence
-from jaxblup.estimation.saving import Saver
+from jaxblup.estimation.rounds import (
+    FEW_SAMPLES,
+    RemlState,
+    advance,
+    precompile_advance,
+    sampled_evidence,
+)
+from jaxblup.estimation.saving import Progress, Saver
 from jaxblup.estimation.stopping import Round, StoppingRule
 from jaxblup.exact.route import Route
 from jaxblup.exceptions import InputError
 from jaxblup.model.model import Model
 from jaxblup.solve.equations import is_large
+from jaxblup.threads import meanwhile
 
 RoundWatcher = Callable[[int, float], None]  # gets a round's number, and the distance that it found
 _FAR = 10.0  # standard errors; until then a large model takes rough rounds
@@ -28,8 +37,8 @@ class Driver:
     saver: Saver | None
     callback: RoundWatcher | None
 
-    def run(self, state: RemlState) -> tuple[RemlState, tuple[Round, ...]]:
-        state, rounds = self.saver.restore(state) if self.saver else (state, ())
+    def run(self, state: RemlState, rounds: tuple[Round, ...]) -> Progress:
+        """On from the rounds that are done."""
         is_over = bool(rounds) and self._is_over(state, rounds)
         while not is_over:
             state, latest = self._round(state, len(rounds) + 1)
@@ -52,12 +61,15 @@ class Driver:
                 self.route, self.model, state.parameters, state.theta, rough
             )
         else:
-            evidence, loglik = sampled_evidence(self.model, state, rough), np.nan
+            is_first = number == 1 and state.settings.schedule.threads > 1
+            with meanwhile(partial(precompile_advance, state), is_first):
+                evidence, loglik = sampled_evidence(self.model, state, rough), np.nan
+        moved, step = advance(state, evidence)
+        evidence, step = jax.device_get((evidence, step))  # an accelerator is waited for once
         if not (np.isfinite(evidence.score).all() and np.isfinite(evidence.information).all()):
             raise InputError(
                 f"REML met values that are not finite in round {number}; try another start."
             )
-        moved, step = advance(state, evidence)
         seen = Round(
             theta=to_host(state.theta),
             delta=to_host(step.delta),

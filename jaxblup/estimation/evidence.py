@@ -29,7 +29,7 @@ from jaxblup.sampling.schedule import Schedule
 from jaxblup.sampling.tally import Tally
 from jaxblup.solve.cg import Progress
 from jaxblup.solve.equations import Equations, zero_location
-from jaxblup.solve.programs import program
+from jaxblup.solve.programs import Program, program
 
 Products = dict[str, Float[Array, "effects effects batch"]]
 
@@ -177,7 +177,7 @@ def _reformulated(formulation: str, root: Square, dual: Array, cross: Array, own
     return contract("ca,cdk,db->abk", back, explained, back)
 
 
-@jax.jit
+@Program
 def combine(data: FromData, solved: Int[Array, ""], tally: Tally) -> Evidence:
     """From the data's part and the sampled traces. `solved` is the status of the solve for α."""
     traces = tally.moments["traces"]

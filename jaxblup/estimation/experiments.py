@@ -18,7 +18,7 @@ from jaxblup.estimation.evidence import SAMPLE_TOLERANCE, from_data, traces_of
 from jaxblup.estimation.parameters import Information, Layout, Theta
 from jaxblup.exceptions import at_least, choose
 from jaxblup.kernels.draws import signs
-from jaxblup.keys import as_threefry
+from jaxblup.keys import from_words, words_of
 from jaxblup.model.model import Model
 from jaxblup.model.padding import padded
 from jaxblup.model.simulate import standard_draws
@@ -124,7 +124,7 @@ def _evidence(
 ) -> RemlEvidence:
     model, variances = without_derivatives((model, variances), message=_REFUSAL)
     equations, values = sample_equations(model, variances, tol), layout.vector(variances)
-    key = jax.random.fold_in(as_threefry(key), 0)  # the draws of `reml` with this key
+    key = jax.random.fold_in(from_words(words_of(key)), 0)  # as `reml` draws with this key
 
     def of_batch(samples: Index) -> tuple[Array, Array]:
         draws = standard_draws(model, key, samples, signs)

@@ -74,7 +74,7 @@ def reml_loss(
 def _stand_in(inputs: Inputs, count: int, schedule: Schedule) -> tuple[Scalar, Array]:
     model, variances, key, tol = inputs
     equations = sample_equations(model, variances, tol)
-    solved = Data.of(model, variances)
+    solved = Data.of(model, variances, tol)
     data, data_status = half_of_ypy(model, variances, solved), solved.solution.status
 
     def run(samples: Index, used: Bool[Array, " batch"]) -> Tally:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
@@ -24,9 +25,7 @@ from jaxblup.estimation.evidence import (
 from jaxblup.estimation.newton import Step, newton_step
 from jaxblup.estimation.parameters import Parameters, Theta
 from jaxblup.estimation.start import starting_point
-from jaxblup.estimation.updates import (
-    Update,
-)
+from jaxblup.estimation.updates import Update
 from jaxblup.keys import from_words, words_of
 from jaxblup.model.model import Model
 from jaxblup.model.padding import padded
@@ -37,6 +36,7 @@ from jaxblup.sampling.schedule import Resources, Schedule
 from jaxblup.sampling.tally import Tally
 from jaxblup.solve.blup import solve_data
 from jaxblup.solve.equations import MAX_ITERATIONS
+from jaxblup.solve.programs import Program
 from jaxblup.threads import meanwhile
 
 if TYPE_CHECKING:
@@ -147,11 +147,17 @@ def sampled_evidence(model: Model, state: RemlState, rough: bool = False) -> Evi
     model = padded(model, state).model
     layout, units = parameters.layout, parameters.units
     prepared = Prepared(model, variances, settings.tol)
+    is_shared = settings.schedule.threads > 1 and not traced
 
     def of_data() -> tuple[FromData, Int[Array, ""]]:
         tight = min(settings.tol, 1e-6 if model.y.dtype == jnp.float64 else 1e-5)
-        solution, alpha = solve_data(model, variances, tight, MAX_ITERATIONS, None, True)
+        solve = partial(solve_data, model, variances, tight, MAX_ITERATIONS, None, True)
         schedule = replace(settings.schedule, mesh=None)
+        with meanwhile(solve, is_shared) as solved:
+            if is_shared:
+                like = jax.ShapeDtypeStruct((*model.y.shape, 1), model.y.dtype)
+                from_data.precompile(model, layout, units, like, prepared.at(schedule), schedule)
+            solution, alpha = solved()
         data = from_data(model, layout, units, alpha, prepared.at(schedule), schedule)
         if schedule.single and not traced and data.status:
             schedule = replace(schedule, single=False)
@@ -162,23 +168,23 @@ def sampled_evidence(model: Model, state: RemlState, rough: bool = False) -> Evi
         point = (prepared.at(schedule), layout, units, key)
         return sample_traces(*point, first, stop, steps, schedule, settings.formulation)
 
-    with meanwhile(of_data, settings.schedule.threads > 1 and not traced) as data:
+    with meanwhile(of_data, is_shared) as data:
         tally = in_strides(run, 0, settings.samples, settings.schedule, traced)
         return combine(*data(), tally)
 
 
-@jax.jit
+@Program
 def _first_memory(update: Update, parameters: Parameters, theta: Theta) -> Any:
     return update.init(parameters, theta)
 
 
-@jax.jit
+@Program
 def _inputs(state: RemlState) -> tuple[Variances, PRNGKeyArray]:
     key = from_words(state.key)
     return state.variances, jax.random.fold_in(key, state.rounds if state.settings.fresh else 0)
 
 
-@jax.jit
+@Program
 def advance(state: RemlState, evidence: Evidence) -> tuple[RemlState, Step]:
     # Far from the optimum the quadratic model is poor, and a matrix may only shrink tenfold.
     keep = jnp.minimum(state.distance / 100, 0.1)
@@ -193,6 +199,15 @@ def advance(state: RemlState, evidence: Evidence) -> tuple[RemlState, Step]:
         status=evidence.status,
     )
     return moved, step
+
+
+def precompile_advance(state: RemlState) -> None:
+    def like(*shape: int) -> Any:
+        return jax.ShapeDtypeStruct(shape, state.theta.dtype)
+
+    count = len(state.theta)
+    square = like(count, count)
+    advance.precompile(state, Evidence(like(count), square, square, like(), state.status))
 
 
 def reml_round(model: Model, state: RemlState) -> RemlState:

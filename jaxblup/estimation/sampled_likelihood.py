@@ -9,6 +9,7 @@ vectors s. The gradient is that of this very estimate, so it passes through S as
 
 import math
 import zlib
+from functools import partial
 from typing import NamedTuple
 
 import equinox as eqx
@@ -41,6 +42,9 @@ class Inputs(NamedTuple):
     variances: Variances
     key: PRNGKeyArray
     tol: Scalar
+
+    def data(self) -> Data:
+        return Data.of(self.model, self.variances, self.tol)
 
 
 class Probed(NamedTuple):
@@ -155,15 +159,15 @@ _compiled = program("count", "schedule", "stand_in")(_estimate)
 
 
 def _value(inputs: Inputs, count: int, schedule: Schedule) -> tuple[Scalar, Probed]:
-    return _compiled(inputs, Data.of(inputs.model, inputs.variances), count, schedule, False)
+    return _compiled(inputs, inputs.data(), count, schedule, False)
 
 
 def _stand_in(inputs: Inputs, count: int, schedule: Schedule) -> tuple[Scalar, Probed]:
-    return _estimate(inputs, Data.of(inputs.model, inputs.variances), count, schedule, True)
+    return _estimate(inputs, inputs.data(), count, schedule, True)
 
 
 def precompile(inputs: Inputs, count: int, schedule: Schedule) -> None:
-    data = jax.eval_shape(Data.of, inputs.model, inputs.variances)
+    data = jax.eval_shape(partial(Data.of, tol=inputs.tol), inputs.model, inputs.variances)
     _compiled.precompile(inputs, data, count, schedule, False)
 
 

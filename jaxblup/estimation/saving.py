@@ -1,5 +1,7 @@
 """A fit in progress as named arrays, and back."""
 
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -11,25 +13,18 @@ from jaxblup.estimation.rounds import RemlState
 from jaxblup.estimation.stopping import Round
 from jaxblup.exceptions import InputError
 from jaxblup.model.model import Model
-from jaxblup.sampling.store import Origin, Store
+from jaxblup.sampling.store import Origin, OtherOriginError, Store
 
 _FIELDS = ("theta", "rounds", "distance", "status")
+Progress = tuple[RemlState, tuple[Round, ...]]
 
 
 class Saver:
     def __init__(self, store: Store, model: Model, method: str, first: RemlState) -> None:
         own = first.settings
         settings = (method, own.samples, own.fresh, own.formulation, own.tol)
-        self.store = store
+        self.store, self.method, self.first = store, method, first
         self.origin = Origin(model, settings, (first.theta, first.parameters.free, first.key))
-
-    def may_resume(self) -> bool:
-        """Whether the store holds this very fit, or none."""
-        try:
-            self.store.load("reml", self.origin)
-        except InputError:
-            return False
-        return True
 
     def save(self, state: RemlState, rounds: tuple[Round, ...], final: bool) -> None:
         arrays = {field: getattr(state, field) for field in _FIELDS}
@@ -37,8 +32,8 @@ class Saver:
         arrays |= {f"round/{field}": values for field, values in zip(Round._fields, zip(*rounds))}
         self.store.save("reml", self.origin, arrays, final)
 
-    def restore(self, state: RemlState) -> tuple[RemlState, tuple[Round, ...]]:
-        saved = self.store.load("reml", self.origin)
+    def restore(self) -> Progress:
+        saved, state = self.store.load("reml", self.origin), self.first
         if saved is None:
             return state, ()
         leaves, shape = jax.tree.flatten(state.memory)
@@ -50,3 +45,11 @@ class Saver:
         by_field = [saved[f"round/{field}"] for field in Round._fields]
         rounds = tuple(Round(*values) for values in zip(*by_field))
         return replace(state, memory=memory, **fields), rounds
+
+
+def restore_any(savers: Sequence[Saver]) -> tuple[Saver, Progress]:
+    """The first of them whose fit the store holds, or the very first if it holds none."""
+    for saver in savers[:-1]:
+        with suppress(OtherOriginError):
+            return saver, saver.restore()
+    return savers[-1], savers[-1].restore()

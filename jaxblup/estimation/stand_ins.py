@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxblup.arrays import Columns, Scalar, is_concrete, take
+from jaxblup.arrays import Columns, Scalar, held_still, is_concrete, take
 from jaxblup.estimation.evidence import latent_dual, products
 from jaxblup.kernels.vectors import PerColumn
 from jaxblup.model.model import Model
@@ -23,11 +23,13 @@ class Data(NamedTuple):
     alpha: Columns
 
     @classmethod
-    def of(cls, model: Model, variances: Variances) -> "Data":
-        """By the program that `blup` has compiled, unless it is traced."""
-        inputs = (model, variances)
-        inputs = inputs if is_concrete(inputs) else lax.stop_gradient(inputs)
-        return cls(*solve_data(*inputs, default_tolerance(model), MAX_ITERATIONS, None, True))
+    def of(cls, model: Model, variances: Variances, tol: Scalar) -> "Data":
+        """To the default tolerance, or a tighter `tol`. Unless it is traced, by the program that
+        `blup` has compiled."""
+        least = default_tolerance(model)
+        tight = min(float(tol), least) if is_concrete(tol) else jnp.minimum(tol, least)
+        inputs = held_still((model, variances, tight))
+        return cls(*solve_data(*inputs, MAX_ITERATIONS, None, True))
 
 
 def half_of_ypy(model: Model, variances: Variances, data: Data) -> Scalar:

@@ -12,6 +12,7 @@ from jaxblup.exact.snapshot import Snapshot
 from jaxblup.exceptions import AliasingWarning, InputError, LimitError, SingularError, warn
 from jaxblup.model.description import Description
 from jaxblup.model.model import Model
+from jaxblup.solve.equations import is_large
 
 _SAMPLE_INSTEAD = "Use sampling: --pev guided or nf2, and --reml ai."
 _CHEAP_EQUATIONS = 150_000
@@ -54,8 +55,8 @@ def require_few_equations(model: Model) -> None:
 
 def exact_is_small(model: Model) -> bool:
     """Whether a factor is cheap by the shapes alone, which are known under a transformation too."""
-    is_sparse = all(term.structure.has_guide for term in model.terms)
-    return _equations(model) <= _SMALL_EQUATIONS and (is_sparse or model.y.size <= _CHEAP_DENSE)
+    has_cheap_route = model.is_peeled or model.y.size <= _CHEAP_DENSE
+    return _equations(model) <= _SMALL_EQUATIONS and has_cheap_route
 
 
 def _known_or_planned(model: Model, budget: float) -> Route:
@@ -92,6 +93,11 @@ def exact_is_cheap(model: Model, memory: float | None = None) -> bool:
             AliasingWarning,
         )
         return False
+
+
+def sampling_is_quicker(model: Model) -> bool:
+    """For REML, by the shapes alone: to plan the exact route would take much of the gain."""
+    return is_large(model) and model.is_peeled and _equations(model) > _SMALL_EQUATIONS
 
 
 def _equations(model: Model) -> int:

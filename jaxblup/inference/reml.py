@@ -14,9 +14,9 @@ from jaxblup.arrays import is_concrete, to_host
 from jaxblup.estimation.algorithm import MONTE_CARLO, Algorithm
 from jaxblup.estimation.driver import Driver, RoundWatcher
 from jaxblup.estimation.rounds import SAMPLES, SAMPLES_IF_LARGE, RemlState, first_state
-from jaxblup.estimation.saving import Saver
+from jaxblup.estimation.saving import Saver, restore_any
 from jaxblup.estimation.stopping import Round, StoppingRule, Verdict
-from jaxblup.exact.planning import exact_is_cheap, exact_route
+from jaxblup.exact.planning import exact_is_cheap, exact_route, sampling_is_quicker
 from jaxblup.exceptions import (
     AliasingWarning,
     ConvergenceWarning,
@@ -72,7 +72,8 @@ def reml(
         model: From `build_model`.
         key: From `jax.random.key(seed)`; needed for the Monte Carlo algorithms.
         method: "exact" (average information, with the likelihood), the Monte Carlo algorithms "ai",
-            "em" and "gradient", or "auto": exact where that is cheap, else ai.
+            "em" and "gradient", or "auto": exact where that is cheap, else ai. With a key it is
+            also ai for a large model of over 25,000 equations.
         samples: For each round's traces; by default 64, or 32 for a large model. The Monte Carlo
             error is about one standard error / √samples.
         start: Starting values for some or all terms; by default they come from the data.
@@ -102,32 +103,60 @@ def reml(
         raise InputError(
             "reml stops on the host, so it cannot be traced; reml_rounds and log_likelihood can."
         )
-    if choose("REML method", method, METHODS) == "auto":
-        method = "exact" if least_of_all(exact_is_cheap(model, memory), mesh) else "ai"
-    route = exact_route(model, memory) if method == "exact" else None
-    if key is None and not route:
+    choices = _choices(model, choose("REML method", method, METHODS), samples, key, memory, mesh)
+    method, samples = choices[0]
+    if method == "exact":
+        exact_route(model, memory)  # which refuses at once what is too large
+    elif key is None:
         raise InputError(
             f"The {method} method draws samples, so it needs key=jax.random.key(seed)."
         )
 
     key = from_words(np.zeros(2, np.uint32)) if key is None else key
-    takes_fewer = samples is None and not route and is_large(model)
-    if samples is None:
-        samples = SAMPLES_IF_LARGE if takes_fewer else SAMPLES
-    update = "ai" if route else method
+    update = "ai" if method == "exact" else method
     algorithm = Algorithm(update, samples, draws, formulation, optimiser, solver_tol)
     resources = Resources(batch, memory, mesh, float32)
     state = first_state(model, key, algorithm, start, fixed, resources)
-    if takes_fewer and checkpoints and not Saver(checkpoints, model, method, state).may_resume():
-        # A checkpoint may have begun with the larger default, and goes on with it.
-        state = replace(state, settings=replace(state.settings, samples=SAMPLES))
-    rule = _stopping_rule(method, state, tol, max_rounds)
-    saver = None if checkpoints is None else Saver(checkpoints, model, method, state)
-    state, rounds = Driver(model, route, rule, saver, callback).run(state)
+    saver, rounds = None, tuple[Round, ...]()
+    if checkpoints is not None:
+        savers = [Saver(checkpoints, model, own, _with_samples(state, n)) for own, n in choices]
+        saver, (state, rounds) = restore_any(savers)
+        method = saver.method
 
+    route = exact_route(model, memory) if method == "exact" else None
+    rule = _stopping_rule(method, state, tol, max_rounds)
+    state, rounds = Driver(model, route, rule, saver, callback).run(state, rounds)
     fit = _conclude(model, method, state, rounds, rule.verdict(rounds))
     _warn_of_weaknesses(fit)
     return fit
+
+
+def _choices(
+    model: Model,
+    method: str,
+    samples: int | None,
+    key: PRNGKeyArray | None,
+    memory: float | None,
+    mesh: Mesh | None,
+) -> list[tuple[str, int]]:
+    """The method and the samples to use, then the others that a checkpoint may have begun with."""
+    if method != "auto":
+        methods = [method]
+    elif key is not None and sampling_is_quicker(model):
+        methods = ["ai", "exact"]
+    else:
+        methods = ["exact" if least_of_all(exact_is_cheap(model, memory), mesh) else "ai"]
+
+    def counts(method: str) -> list[int]:
+        if samples is not None:
+            return [samples]
+        return [SAMPLES_IF_LARGE, SAMPLES] if method != "exact" and is_large(model) else [SAMPLES]
+
+    return [(own, count) for own in methods for count in counts(own)]
+
+
+def _with_samples(state: RemlState, samples: int) -> RemlState:
+    return replace(state, settings=replace(state.settings, samples=samples))
 
 
 def _stopping_rule(

@@ -20,6 +20,7 @@ from jax.interpreters import ad, batching, mlir
 Function = TypeVar("Function", bound=Callable[..., Any])
 # Writes a kernel, given the `Code`, then the results and the arguments with `Buffer`s for arrays.
 Writer = Callable[..., None]
+Shapes = tuple[jax.ShapeDtypeStruct, ...]
 
 LEAST_ROWS = 1_000  # below it, XLA's own code is as quick
 LONGEST_AXIS = 64  # of effects or of a batch, which a kernel spells out
@@ -89,16 +90,31 @@ def _in_jax(*leaves: Any, jaxpr: ClosedJaxpr, native: _Native) -> list[Any]:
 
 
 def _in_machine_code(*leaves: Any, jaxpr: ClosedJaxpr, native: _Native) -> list[Any]:
+    return _kernel(native, _shapes(leaves), _shapes(jaxpr.out_avals))(leaves)
+
+
+def _shapes(arrays: Any) -> Shapes:
+    return tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in arrays)
+
+
+@functools.lru_cache(maxsize=256)
+def _kernel(native: _Native, given: Shapes, wanted: Shapes) -> Callable[[Any], list[Any]]:
+    """A model's programs share most of their passes, and writing one takes a while."""
     from jaxblup.kernels.cpu.code import Code
     from jaxblup.kernels.cpu.compiler import register
 
     code = Code()
-    arguments = native.arguments.unflatten(map(code.argument, range(len(leaves)), leaves))
-    results = native.results.unflatten(map(code.result, jaxpr.out_avals))
+    arguments = native.arguments.unflatten(map(code.argument, range(len(given)), given))
+    results = native.results.unflatten(map(code.result, wanted))
     native.write(code, results, *arguments)
-    name = register(native.write.__name__, code.finish())
-    call = jax.ffi.ffi_call(name, code.results, input_output_aliases=code.aliases)
-    return list(call(*(leaves[place] for place in code.operands)))[: len(jaxpr.out_avals)]
+    text, operands, shapes, aliases = code.finish(), code.operands, code.results, code.aliases
+
+    def call(leaves: Any) -> list[Any]:
+        name = register(native.write.__name__, text)
+        kernel = jax.ffi.ffi_call(name, shapes, input_output_aliases=aliases)
+        return list(kernel(*(leaves[place] for place in operands)))[: len(wanted)]
+
+    return call
 
 
 def _lower_for_cpu(context: Any, *values: Any, **parameters: Any) -> Any:

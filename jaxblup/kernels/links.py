@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
@@ -24,7 +25,9 @@ from jaxblup.kernels.rows import scatter
 
 Rows = Float[Array, "animals ..."]
 Window = Callable[[Array], Array]
-_ROWS_PER_LOOP_STEP = 512  # what one turn of the loop costs, in rows
+# What one turn of a sweep's loop costs, in rows, and the widest chunk. A CPU's chunk should fit its
+# cache. An accelerator moves a generation in the time that it takes to launch a turn's kernels.
+_ON_A_CPU, _ON_AN_ACCELERATOR = (512, 2**14), (2**17, 2**24)
 _DEEP = 64  # generations
 
 
@@ -137,8 +140,9 @@ class Links(eqx.Module):
 def link(parents: Int[np.ndarray, "animals 2"], widths: HostIndex, dam_share: float) -> Links:
     """Cut generations of the given widths into chunks, of the width that makes a pass cheapest."""
     size = len(parents)
-    options = [min(2**power, size) for power in range(15)]
-    width = min(options, key=lambda w: np.ceil(widths / w).sum() * (w + _ROWS_PER_LOOP_STEP))
+    turn, widest = _ON_A_CPU if jax.default_backend() == "cpu" else _ON_AN_ACCELERATOR
+    options = [min(2**power, size) for power in range(widest.bit_length())]
+    width = min(options, key=lambda w: np.ceil(widths / w).sum() * (w + turn))
     chunks = _chunks(widths, width)
     sire, dam = np.where(parents < 0, size, parents).T
     return Links(to_device(sire), to_device(dam), to_device(chunks), width, dam_share)

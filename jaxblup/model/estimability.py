@@ -67,7 +67,7 @@ class TraitDesign:
 
     def rank(self, weights: HostVector, allowed: HostMask) -> Rank:
         used = weights > 0
-        matrix = self.matrix[used]
+        matrix = self.matrix.copy() if used.all() else self.matrix[used]
         roots = np.repeat(np.sqrt(weights[used]), np.diff(matrix.indptr))
         matrix.data *= roots * allowed[matrix.indices]
         matrix.eliminate_zeros()

@@ -88,6 +88,12 @@ class Model(eqx.Module):
     def variance_names(self) -> tuple[str, ...]:
         return (*(term.name for term in self.terms), *self.residual.names)
 
+    @property
+    def is_peeled(self) -> bool:
+        """Whether every term is a pedigree or has independent levels. Its preconditioner is then
+        a guide to the PEV, its passes have native forms, and its equations are sparse."""
+        return all(term.structure.has_guide for term in self.terms)
+
     def term(self, name: str | None = None) -> RandomTerm:
         """A random term; by default the first genetic one or, failing that, the first."""
         names = [term.name for term in self.terms]

@@ -102,13 +102,8 @@ def _spill(spill: Spill | None, rows: Index | None) -> Spill | None:
     return None if spill is None else Spill(_rows(spill.slot, rows), spill.level)
 
 
-def entries(predictor: Predictor) -> int:
-    records, traits = len(predictor.fixed.absorbed), predictor.fixed.free.shape[1]
-    return records * traits + sum(term.size * term.effects for term in predictor.terms)
-
-
 def plan_for(predictor: Predictor) -> Plan:
-    if entries(predictor) <= LEAST_ENTRIES:
+    if predictor.entries <= LEAST_ENTRIES:
         return Plan()
     level = np.asarray(predictor.fixed.absorbed)
     order = np.argsort(level, kind="stable")

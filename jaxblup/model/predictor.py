@@ -16,6 +16,12 @@ class Predictor(NamedTuple):
     fixed: Fixed
     terms: tuple[RandomTerm, ...]
 
+    @property
+    def entries(self) -> int:
+        """The observations and unknowns of one solve."""
+        observations = len(self.fixed.absorbed) * self.fixed.free.shape[1]
+        return observations + sum(term.structure.rank * term.effects for term in self.terms)
+
     def term(self, name: str) -> RandomTerm:
         return next(term for term in self.terms if term.name == name)
 

@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 
 from jaxblup import limits
-from jaxblup.arrays import HostIndex, HostVector
+from jaxblup.arrays import HostIndex, HostVector, places_of
 from jaxblup.exceptions import InputError, PedigreeError, PedigreeWarning, listing, warn
 from jaxblup.pedigree.columns import PedigreeColumns, birth_years, find_columns
 from jaxblup.pedigree.faults import SIDES, Fault, Names, Parents, conflicts, loops, oddities
@@ -79,9 +79,8 @@ def compile_pedigree(
     notes = [f"columns: {columns}", *notes]
     notes += [] if inbreeding else ["inbreeding is ignored"]
     order = _for_locality(parents, depth)
-    rank = np.full(len(ids) + 1, -1, np.int32)  # -1 maps to itself
-    rank[order] = np.arange(len(ids))
-    parents, widths, share = rank[parents[order]], np.bincount(depth), columns.dam_share
+    parents = places_of(order, len(ids))[parents[order]]
+    widths, share = np.bincount(depth), columns.dam_share
     coefficients = np.zeros(len(ids))
     if inbreeding:
         coefficients = inbreeding_coefficients(parents, widths, share)

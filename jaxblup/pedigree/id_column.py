@@ -31,7 +31,8 @@ def examine(table: Table, column: str, parents: Sequence[str]) -> Candidate:
         return Candidate(column, 0.0, False, False)
     cells, *sides = comparable(cells, *(table.animals(parent) for parent in parents))
     ids = pl.concat(sides).drop_nulls().unique()
-    ids = ids.filter(~ids.cast(pl.String).str.starts_with("-"))  # codes of groups
+    if ids.dtype == pl.String:
+        ids = ids.filter(~ids.str.starts_with("-"))  # codes of groups
     holds = ids.is_in(cells.implode()).sum() / max(len(ids), 1)
     rows = values = cells.drop_nulls().n_unique()
     if values < len(table):

@@ -39,9 +39,11 @@ class Lift(NamedTuple):
     def corrected(self, u: Effects, x: Unknowns, times: int) -> Effects:
         """H0 u + times · (H − H0) x."""
         equations, lifted = self.equations, dict(u)
+        if not equations.absorbed:
+            return lifted
         v = equations.preconditioner.expand(x.terms)
+        alpha = equations.records.absorb(Load(beta=x.beta, v=v)).alpha
         for name in equations.absorbed:
-            alpha = equations.records.absorb(Load(beta=x.beta, v=v)).alpha
             of_x = multiply(equations.roots[name], v[name])
             both = self._own(name, u[name] - times * of_x) + times * alpha
             lifted[name] = self._lifted(name, u[name], both)

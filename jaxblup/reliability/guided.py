@@ -52,9 +52,8 @@ _SHARED, _CORE = "shared:", " | core of "
 
 def obstacle(model: Model, concrete: bool, mendelian: bool, error: str) -> str | None:
     """What the guided estimator cannot work with, if anything."""
-    has_guides = all(term.structure.has_guide for term in model.terms)
     obstacles = {
-        "structures other than a pedigree or independent levels": not has_guides,
+        "structures other than a pedigree or independent levels": not model.is_peeled,
         "a JAX transformation": not concrete,
         "Mendelian terms": mendelian,
         f"error='{error}'": error != "asymptotic",

@@ -1,7 +1,7 @@
 """The two ways to a PEV, exact and sampled, each with its own options."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -18,11 +18,11 @@ from jaxblup.model.variances import Variances
 from jaxblup.reliability import guided
 from jaxblup.reliability.exact_errors import error_blocks
 from jaxblup.reliability.resuming import Resumed, resume
-from jaxblup.reliability.runs import Run, Scatter, Watcher
+from jaxblup.reliability.runs import OutdoneError, Run, Scatter, Watcher
 from jaxblup.reliability.views import Estimated, Quantity, Targets, Views, priors_of
 from jaxblup.sampling.prepared import Prepared
 from jaxblup.sampling.schedule import Resources
-from jaxblup.sampling.store import Store
+from jaxblup.sampling.store import OtherOriginError, Store
 from jaxblup.sampling.tally import Drawn, Tally
 from jaxblup.solve.blup import tolerance
 from jaxblup.solve.cg import Status
@@ -30,11 +30,13 @@ from jaxblup.solve.equations import is_large
 
 _TOLERANCE = 1e-4
 _GUIDED_SAMPLES, _PUBLISHED_SAMPLES = 32, 300
+_NF2_INSTEAD = 400  # samples, where it beats the guided estimator
 _FEWEST_GUIDED = 8  # fewer would not show their own error
 _FIRST_LOOK = 32  # samples before a precision is first judged
 
 
 class Outcome(NamedTuple):
+    method: str
     estimates: dict[Quantity, Estimated]
     priors: dict[Quantity, Targets]
     status: Int[Array, ""]
@@ -55,7 +57,8 @@ def exact_pev(model: Model, variances: Variances, views: Views, memory: float | 
     # Under a transformation, invalid variances leave NaN.
     is_finite = [namespace(own).isfinite(own).all() for own in blocks.values()]
     status = namespace(is_finite).where(sum(is_finite) == len(blocks), 0, Status.INVALID_VARIANCES)
-    return Outcome(estimates, priors_of(model, variances, views), status.astype(jnp.int32), None)
+    priors = priors_of(model, variances, views)
+    return Outcome("exact", estimates, priors, status.astype(jnp.int32), None)
 
 
 def precompile_guided(
@@ -80,8 +83,23 @@ class Sampling:
     moments: Tally | None
     checkpoints: Store | None
     callback: Watcher | None
+    is_automatic: bool  # whether the method was left to us
+    afresh: bool = False  # whether the checkpoint is of a method that we gave up
 
     def estimate(
+        self, method: str, model: Model, variances: Variances, views: Views, resources: Resources
+    ) -> Outcome:
+        task, instead = (model, variances, views, resources), replace(self, samples=_NF2_INSTEAD)
+        try:
+            return self._estimate(method, *task)
+        except OutdoneError:
+            instead = replace(instead, afresh=True)
+        except OtherOriginError:  # the run may have come to NF2 before it was interrupted
+            if not (self.is_automatic and self._is_open(method, model)):
+                raise
+        return instead._estimate("nf2", *task)
+
+    def _estimate(
         self, method: str, model: Model, variances: Variances, views: Views, resources: Resources
     ) -> Outcome:
         self._check_moments(method, views)
@@ -94,7 +112,7 @@ class Sampling:
         run, tally, total = self._start(run, total)
         tally, scatter = self._draw(run, tally, total)
         estimates = run.estimates(tally, self.error, scatter)
-        return Outcome(estimates, priors, tally.status, tally._replace(drawn=drawn))
+        return Outcome(method, estimates, priors, tally.status, tally._replace(drawn=drawn))
 
     @property
     def _done(self) -> int:
@@ -116,29 +134,33 @@ class Sampling:
             return total
         return math.ceil(total / at_least("replicates", self.replicates, 2))
 
-    def _is_open(self, run: Run) -> bool:
+    def _is_open(self, method: str, model: Model) -> bool:
         """Whether the number of samples is ours to choose, as it goes."""
         is_asked = self.samples or self._done or self.precision is not None
-        return run.method == "guided" and is_large(run.shape.true) and not is_asked
+        return method == "guided" and (self.is_automatic or is_large(model)) and not is_asked
 
     def _start(self, run: Run, total: int) -> Resumed:
         if self.precision is not None and not (self.samples or self._done):
             total = _FIRST_LOOK
-        resumed = Resumed(run, self.moments, total)
+        resumed, is_open = (
+            Resumed(run, self.moments, total),
+            self._is_open(run.method, run.shape.true),
+        )
         if self.checkpoints is not None:
             if self.error != "asymptotic" or self.moments is not None:
                 raise InputError(
                     "Checkpoints go only with error='asymptotic', and without moments."
                 )
-            resumed = resume(run, self.checkpoints, total, self.precision)
+            resumed = resume(run, self.checkpoints, total, self.precision, self.afresh)
         if resumed.tally is None:
-            return resumed._replace(total=_FEWEST_GUIDED) if self._is_open(run) else resumed
-        total = resumed.total if self._is_open(run) else max(resumed.total, total)
+            starts_low = is_open and is_large(run.shape.true)
+            return resumed._replace(total=_FEWEST_GUIDED) if starts_low else resumed
+        total = resumed.total if is_open else max(resumed.total, total)
         return Resumed(resumed.run.continuing(resumed.tally), resumed.tally, total)
 
     def _draw(self, run: Run, tally: Tally | None, total: int) -> tuple[Tally, Scatter | None]:
-        if self._is_open(run):
-            return run.outdo(tally, total, _PUBLISHED_SAMPLES), None
+        if self._is_open(run.method, run.shape.true):
+            return run.outdo(tally, total, _PUBLISHED_SAMPLES, self.is_automatic), None
         if self.precision is not None:
             tally = run.reach(tally, total, self.precision)
             total = int(tally.samples)

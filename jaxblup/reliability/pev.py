@@ -61,7 +61,8 @@ def pev(
         method: "exact", "guided", one of the published gc1 gc2 gc3 fl af1 af2 af3 af4 nf1 nf2, or
             "auto": the first of exact, guided and nf2 that suits.
         samples: The total; by default 300 for the published methods and 32 for guided. A large
-            model takes as many guided ones, from 8 to 300, as beat 300 of nf2.
+            model takes as many guided ones, from 8 to 300, as beat 300 of nf2. So does "auto" at
+            any size; if no number would, it takes 400 of nf2.
         precision: Sample until no reliability has a larger standard error than this.
         error: How sampling variances, and so the weights of gc3 and af3, are found: "asymptotic",
             "jackknife", which solves twice, or "replicates".
@@ -91,9 +92,8 @@ def pev(
     views = wanted.views(model, variances)
     resources = Resources(batch, memory, mesh, float32)
     choose("error", error, ERRORS)
-    sampling = Sampling(
-        key, samples, precision, error, replicates, tol, moments, checkpoints, callback
-    )
+    options = (key, samples, precision, error, replicates, tol, moments, checkpoints, callback)
+    sampling = Sampling(*options, is_automatic=method == "auto")
 
     obstacle = guided.obstacle(model, is_concrete((model, variances, key)), mendelian, error)
     if choose("PEV method", method, METHODS) == "auto":
@@ -107,7 +107,7 @@ def pev(
     if model.fixed.groups:
         outcome = _with_groups(outcome, model, variances, views, tolerance(model, tol), resources)
     report_status(outcome.status, "A solve for the PEV")
-    return _gather(outcome, model, variances, views, wanted, method)
+    return _gather(outcome, model, variances, views, wanted)
 
 
 def _automatic(
@@ -141,7 +141,7 @@ def _with_groups(
 
 
 def _gather(
-    outcome: Outcome, model: Model, variances: Variances, views: Views, wanted: Wanted, method: str
+    outcome: Outcome, model: Model, variances: Variances, views: Views, wanted: Wanted
 ) -> PredictionErrors:
     def by_term(kind: Kind, values: dict[Quantity, Targets]) -> dict[str, Targets]:
         return {quantity.term: values[quantity] for quantity in views if quantity.kind == kind}
@@ -163,7 +163,7 @@ def _gather(
         variances=variances,
         moments=outcome.tally,
         status=outcome.status,
-        method=method,
+        method=outcome.method,
         stamp=model.stamp,
     )
     return on_device(result)

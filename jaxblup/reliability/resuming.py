@@ -20,7 +20,8 @@ class Resumed(NamedTuple):
     total: int  # the samples that it was heading for
 
 
-def resume(run: Run, store: Store, total: int, precision: float | None) -> Resumed:
+def resume(run: Run, store: Store, total: int, precision: float | None, afresh: bool) -> Resumed:
+    """If `afresh`, it replaces whatever the store holds."""
     key = None if run.key is None else words_of(run.key)
     labels = sorted(quantity.label for quantity in run.views)
     settings = (run.method, labels, run.tol, total, precision)
@@ -31,7 +32,8 @@ def resume(run: Run, store: Store, total: int, precision: float | None) -> Resum
         if run.watch:
             run.watch(tally, stop)
 
-    saving, saved = replace(run, watch=watch), store.load("pev", origin)
+    saving = replace(run, watch=watch)
+    saved = None if afresh else store.load("pev", origin)
     if saved is None:
         return Resumed(saving, None, total)
     return Resumed(saving, _as_tally(saved), int(saved["stop"]))

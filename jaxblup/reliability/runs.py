@@ -33,6 +33,10 @@ _MARGIN = 0.7  # of a rival's mean squared error, since reported errors can be a
 _ROUND = 8  # samples
 
 
+class OutdoneError(Exception):
+    """For some effect, a sample of NF2 tells more than a guided one."""
+
+
 @dataclass(frozen=True)
 class Run:
     method: str
@@ -44,6 +48,7 @@ class Run:
     tol: float
     schedule: Schedule
     watch: Watcher | None
+    _guessed: dict[bool, dict[Quantity, Targets]] = field(default_factory=dict, init=False)
     _latest: dict[int, dict[Quantity, Estimated]] = field(default_factory=dict, init=False)
 
     def continuing(self, tally: Tally) -> "Run":
@@ -69,13 +74,16 @@ class Run:
             limits.enforce("samples for this precision", needed, limits.SAMPLES)
             total = min(needed, _MOST_GROWTH * done)
 
-    def outdo(self, tally: Tally | None, total: int, rival: int) -> Tally:
+    def outdo(self, tally: Tally | None, total: int, rival: int, may_give_up: bool) -> Tally:
         """Go on past `total` until every effect's reliabilities err less than with so many samples
         of NF2, or until there are that many."""
         while True:
             tally = self.extend(tally, total)
             done = int(tally.samples)
-            needed = done * self._against_nf2(tally) * rival / _MARGIN
+            to_equal = done * self._against_nf2(tally) * rival
+            if may_give_up and to_equal > rival:
+                raise OutdoneError
+            needed = to_equal / _MARGIN
             if not needed > done or done >= rival:
                 return tally
             total = min(_ROUND * math.ceil(needed / _ROUND), _MOST_GROWTH * done, rival)
@@ -118,7 +126,7 @@ class Run:
             self._latest.clear()
             self._latest[samples] = {
                 q: guided.estimate(self.shape.model, tally, q.label, guess, self.priors[q])
-                for q, guess in self._guesses.items()
+                for q, guess in self._guesses().items()
             }
         return self._latest[samples]
 
@@ -177,19 +185,21 @@ class Run:
         one sample of NF2."""
         ratios = [0.0]
         for quantity, (pev, error) in self.estimates(tally).items():
-            priors = to_host(self.priors[quantity]).T
+            priors = to_host(self.priors[quantity]).T if quantity.kind == "pev" else ()
             for own in zip(priors, np.asarray(pev).T, np.asarray(error).T):
                 prior, value, deviation = (x[own[0] > 0] for x in own)
-                reliability = np.clip(1 - value / prior, 0, 1)
-                of_nf2 = SINGLE["nf2"].variance(reliability).sum()
-                if quantity.kind == "pev" and of_nf2 > 0:
+                of_nf2 = SINGLE["nf2"].variance(np.clip(1 - value / prior, 0, 1)).sum()
+                if of_nf2 > 0:
                     ratios.append(((deviation / prior) ** 2).sum() / of_nf2)
         return float(max(ratios))
 
-    @cached_property
     def _guesses(self) -> dict[Quantity, Targets]:
-        guesses = guide(self._prepared.at(self.schedule), self.views)
-        return {q: self.shape.cut(guess, q.term) for q, guess in guesses.items()}
+        """In float64 once a sample has needed that."""
+        single = self.schedule.single and not self._prepared.has_double
+        if single not in self._guessed:
+            guesses = guide(self._prepared.at(replace(self.schedule, single=single)), self.views)
+            self._guessed[single] = {q: self.shape.cut(x, q.term) for q, x in guesses.items()}
+        return self._guessed[single]
 
 
 _merge_moments = jax.jit(Moments.merge)

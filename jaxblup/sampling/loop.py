@@ -8,7 +8,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jax.sharding import PartitionSpec
 from jaxtyping import Array, Bool
@@ -82,7 +81,7 @@ def in_strides(
         if schedule.single and Status.CONVERGED < int(more.status) < Status.INVALID_VARIANCES:
             return stride(start, replace(schedule, single=False))
         if schedule.mesh is not None:  # what follows runs on one device
-            more = jax.tree.map(lambda x: jax.device_put(np.asarray(x.addressable_data(0))), more)
+            more = jax.tree.map(lambda x: x.addressable_data(0), more)
         return more, schedule
 
     jobs = (partial(stride, start, schedule) for start in range(first, stop, schedule.stride))
@@ -92,7 +91,8 @@ def in_strides(
         if watch:
             watch(tally, stop)
     assert tally is not None
-    return tally
+    # Only a copy from the host is tied to no device, and so can enter the mesh's programs again.
+    return tally if schedule.mesh is None or traced else jax.device_put(jax.device_get(tally))
 
 
 def only_used(draws: Any, used: Bool[Array, " batch"]) -> Any:

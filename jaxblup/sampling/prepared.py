@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from jaxblup.arrays import Scalar, cast, is_concrete
+from jaxblup.arrays import Scalar, cast, held_still
 from jaxblup.model.model import Model
 from jaxblup.model.variances import Variances
 from jaxblup.sampling.schedule import Schedule
@@ -17,8 +17,7 @@ from jaxblup.solve.programs import program
 
 class Prepared:
     def __init__(self, model: Model, variances: Variances, tol: Scalar | float) -> None:
-        inputs = (model, variances, tol)
-        self._inputs = inputs if is_concrete(inputs) else jax.lax.stop_gradient(inputs)
+        self._inputs = held_still((model, variances, tol))
         self._by_precision: dict[bool, Equations] = {}
         self._lock = threading.Lock()
 
@@ -28,6 +27,11 @@ class Prepared:
             if schedule.single not in self._by_precision:
                 self._by_precision[schedule.single] = self._set_up(schedule.single)
             return self._by_precision[schedule.single]
+
+    @property
+    def has_double(self) -> bool:
+        """Whether they were asked for at the model's own precision."""
+        return False in self._by_precision
 
     def shapes_at(self, schedule: Schedule) -> Equations:
         return jax.eval_shape(lambda: self._set_up(schedule.single))

@@ -12,7 +12,7 @@ from jaxblup import limits
 from jaxblup.arrays import Tree, cast, is_concrete
 from jaxblup.exceptions import at_least
 from jaxblup.model.model import Model
-from jaxblup.solve.equations import column_entries, is_large
+from jaxblup.solve.equations import is_large
 
 _WIDEST = 32
 _CACHED = 8  # on a CPU a large model gains nothing from more
@@ -90,7 +90,7 @@ def _default_memory(local_devices: int) -> float:
 
 def _column_bytes(model: Model, single: bool) -> int:
     bytes_per_entry = 4 if single else model.y.dtype.itemsize
-    return _ARRAYS_PER_COLUMN * column_entries(model) * bytes_per_entry
+    return _ARRAYS_PER_COLUMN * model.predictor.entries * bytes_per_entry
 
 
 def least_of_all(own: int, mesh: Mesh | None) -> int:

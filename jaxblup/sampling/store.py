@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxblup.arrays import HostVector
 from jaxblup.covariance.identity import Identity
+from jaxblup.exceptions import InputError
 from jaxblup.model.model import Model
 
 
@@ -82,9 +83,13 @@ def _probe(size: int) -> HostVector:
     return uniform + np.sign(uniform)
 
 
+class OtherOriginError(InputError):
+    """A checkpoint is sound, but of another run."""
+
+
 class Store(Protocol):
     def load(self, name: str, origin: Origin) -> Mapping[str, np.ndarray] | None:
-        """What was saved under this name, if anything. Another origin is an error."""
+        """What was saved under this name, if anything. Another's is an `OtherOriginError`."""
 
     def save(
         self, name: str, origin: Origin, arrays: Mapping[str, Any], final: bool = False

@@ -1,5 +1,6 @@
 """Between all animals and the cores, at given variances. See model/core.py."""
 
+from collections.abc import Collection
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -46,9 +47,11 @@ def absorptions(model: Model, variances: Variances) -> dict[str, Absorption]:
     return {name: Absorption(core, model.term(name), variances[name]) for name, core in cores}
 
 
-def record_weights(model: Model, variances: Variances, precision: Blocks) -> Blocks:
+def record_weights(
+    model: Model, variances: Variances, precision: Blocks, absorbed: Collection[Absorption]
+) -> Blocks:
     """W of each record as stored: the inverse of R plus its absorbed animals' covariance."""
-    residual, absorbed = model.residual, absorptions(model, variances).values()
+    residual = model.residual
     if not absorbed:
         return residual.record_precision(precision)
     own = residual.for_records(residual.by_pattern(variances))

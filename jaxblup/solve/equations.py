@@ -181,15 +181,10 @@ def _coordinates(equations: Equations, start: Location, beta: Columns) -> Unknow
     return Unknowns(start.beta - beta, equations.preconditioner.coordinates(v))
 
 
-def column_entries(model: Model) -> int:
-    """The observations and unknowns of one solve."""
-    return model.y.size + sum(term.structure.rank * term.effects for term in model.terms)
-
-
 def is_large(model: Model) -> bool:
     """Whether its samples are bound by memory traffic, so that float32 and more devices pay."""
     has_dense_block = any(term.structure.dense_levels for term in model.terms)
-    return column_entries(model) >= _LARGE and not has_dense_block
+    return model.predictor.entries >= _LARGE and not has_dense_block
 
 
 def default_tolerance(model: Model) -> float:
@@ -219,8 +214,8 @@ def differentiable_equations(
 ) -> Equations:
     """Their operator and preconditioner have derivatives; their iterations never do."""
     roots, residual, plan = roots_of(variances), model.residual, model.plan
-    precision = residual.precision(variances)
-    weight = plan.sort(record_weights(model, variances, precision))
+    precision, absorbed = residual.precision(variances), absorptions(model, variances)
+    weight = plan.sort(record_weights(model, variances, precision, absorbed.values()))
     records = Records.of(plan.arrange(model.predictor), roots, weight, plan.runs)
     random = {term.name: variances[term.name] for term in model.terms}
     positive = jnp.where(residual.seen, jnp.diagonal(precision, axis1=1, axis2=2) > 0, True).all()
@@ -228,7 +223,7 @@ def differentiable_equations(
         model=model,
         roots=roots,
         precision=precision,
-        absorbed=absorptions(model, variances),
+        absorbed=absorbed,
         records=records,
         preconditioner=build_preconditioner(model, records, roots, peeled),
         valid=are_valid(random, roots) & positive,

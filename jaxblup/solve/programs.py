@@ -1,7 +1,9 @@
-"""`jax.jit` for the programs of a model, which compile sooner where all its passes are native."""
+"""`jax.jit` with less optimisation where XLA's own code has little to do, so it compiles sooner."""
 
 import functools
+import threading
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from typing import Any
 
 import jax
@@ -10,17 +12,19 @@ from jaxblup.arrays import is_concrete, is_staging
 from jaxblup.kernels.forms import is_native_here
 from jaxblup.model.model import Model
 
-# XLA's older code generator takes half as long. Its scatters are far slower, but ours are native.
-_QUICK = {"xla_cpu_use_fusion_emitters": False}
+# Python's part of compiling takes turns, so that LLVM's part of one program runs beside the next's.
+_LOWERING = threading.RLock()
 
 
 class Program:
-    """The function's first argument is a model, or has one as `model`."""
+    """For a function of a few numbers, which runs far less long than it compiles."""
 
-    def __init__(self, function: Callable[..., Any], static: Sequence[str]) -> None:
+    level = 0  # of LLVM's optimisation
+
+    def __init__(self, function: Callable[..., Any], static: Sequence[str] = ()) -> None:
         functools.update_wrapper(self, function)
-        self._usual = jax.jit(function, static_argnames=static)
-        self._quick = jax.jit(function, static_argnames=static, compiler_options=_QUICK)
+        self._jit = functools.partial(jax.jit, function, static_argnames=static)
+        self._usual = self._jit()
 
     def __call__(self, *arguments: Any, **options: Any) -> Any:
         return self._for(*arguments, *options.values())(*arguments, **options)
@@ -29,21 +33,56 @@ class Program:
         """Arrays may be given by their shapes."""
         self._for(*arguments).lower(*arguments).compile()
 
-    def _for(self, first: Any, *others: Any) -> Any:
-        model: Model = getattr(first, "model", first)
-        is_native = model.plan.is_made and all(term.structure.has_guide for term in model.terms)
-        is_outermost = is_native and not is_staging() and is_concrete((first, others))
-        return self._quick if is_outermost and is_native_here() and _has_quick() else self._usual
+    def _for(self, *arguments: Any) -> Any:
+        """Only the outermost program can have options."""
+        is_quick = jax.default_backend() == "cpu" and not is_staging() and is_concrete(arguments)
+        return self._quick if is_quick else self._usual
+
+    @functools.cached_property
+    def _quick(self) -> Any:
+        # XLA's older code generator takes half as long. Its scatters are slow, but ours are native.
+        wanted = {
+            "xla_cpu_use_fusion_emitters": False,
+            "xla_backend_optimization_level": self.level,
+        }
+        return self._jit(compiler_options=dict(filter(_is_known, wanted.items())))
 
 
-def program(*static: str) -> Callable[[Callable[..., Any]], Program]:
-    return lambda function: Program(function, static)
+class ModelProgram(Program):
+    """For a function whose first argument is a model, or has one as `model`. It is quick to
+    compile where all the model's passes are native."""
+
+    level = 1
+
+    def __call__(self, *arguments: Any, **options: Any) -> Any:
+        chosen = self._for(*arguments, *options.values())
+        if chosen is not self._usual:
+            self.precompile(*arguments, **options)
+        return chosen(*arguments, **options)
+
+    def precompile(self, *arguments: Any, **options: Any) -> None:
+        from jaxblup.kernels.cpu.compiler import compiling_afterwards
+
+        chosen = self._for(*arguments, *options.values())
+        # Only a program whose every call comes through here may find its kernels still waiting.
+        with nullcontext() if chosen is self._usual else compiling_afterwards(), _LOWERING:
+            lowered = chosen.lower(*arguments, **options)
+        lowered.compile()
+
+    def _for(self, *arguments: Any) -> Any:
+        model: Model = getattr(arguments[0], "model", arguments[0])
+        is_native = model.plan.is_made and model.is_peeled and is_native_here()
+        return super()._for(*arguments) if is_native else self._usual
+
+
+def program(*static: str) -> Callable[[Callable[..., Any]], ModelProgram]:
+    return lambda function: ModelProgram(function, static)
 
 
 @functools.cache
-def _has_quick() -> bool:
+def _is_known(option: tuple[str, Any]) -> bool:
     try:
-        jax.jit(lambda: None, compiler_options=_QUICK).lower().compile()
+        jax.jit(lambda: None, compiler_options=dict([option])).lower().compile()
     except jax.errors.JaxRuntimeError:  # later releases have only the one generator
         return False
     return True

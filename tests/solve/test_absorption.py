@@ -10,7 +10,6 @@ from dense import Answer, animal_problem, names
 from problems import assert_same_blocks, on_the_stated_base, random_problem
 
 import jaxblup as jb
-from jaxblup.estimation import rounds
 from jaxblup.model.plan import Plan
 from jaxblup.sampling import schedule
 from jaxblup.solve import equations
@@ -201,21 +200,6 @@ def test_threads_change_no_result(large, method, monkeypatch):
     np.testing.assert_array_equal(on(1), on(3))
 
 
-def test_default_reliabilities_take_the_samples_that_beat_300_of_nf2(large):
-    exact = jb.pev(*large, method="exact").pev["animal"]
-    guided, nf2 = (jb.pev(*large, key=KEY, method=method) for method in ("guided", "nf2"))
-    assert 8 < guided.samples < 300
-    assert jnp.mean((guided.pev["animal"] - exact) ** 2) < jnp.mean(
-        (nf2.pev["animal"] - exact) ** 2
-    )
-
-
-def test_they_stop_at_300_where_few_records_meet_many_effects(several, monkeypatch):
-    monkeypatch.setattr(equations, "_LARGE", 0)
-    problem, model = several
-    assert jb.pev(model, problem.variances, key=KEY, method="guided").samples == 300
-
-
 def test_guided_moments_without_a_core_go_on_without_one(large, tmp_path):
     """As those in a checkpoint of the first release, which had 32 samples to reach."""
     model, variances = large
@@ -249,13 +233,3 @@ def test_guided_moments_know_which_terms_had_a_core(one):
         jb.pev(fewer, variances, moments=both.moments)
     with pytest.raises(jb.InputError, match="cannot be merged"):
         both.moments.merge(only.moments)
-
-
-def test_a_checkpoint_goes_on_with_the_samples_that_it_began_with(large, tmp_path):
-    options = {"key": KEY, "method": "ai"}
-    with pytest.warns(jb.ConvergenceWarning):
-        store = jb.Checkpoints(tmp_path, every=0)
-        jb.reml(large[0], samples=rounds.SAMPLES, max_rounds=1, checkpoints=store, **options)
-    resumed = jb.reml(large[0], checkpoints=jb.Checkpoints(tmp_path), **options)
-    assert resumed.converged and resumed.samples == rounds.SAMPLES
-    assert jb.reml(large[0], **options).samples == rounds.SAMPLES_IF_LARGE

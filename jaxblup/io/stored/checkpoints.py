@@ -14,7 +14,7 @@ import jax
 import numpy as np
 
 from jaxblup.exceptions import DataWarning, InputError, listing, warn
-from jaxblup.sampling.store import Origin
+from jaxblup.sampling.store import Origin, OtherOriginError
 
 FORMAT = 1
 _NAMES = ("reml", "pev")
@@ -60,7 +60,7 @@ class Checkpoints:
         fields = [field for field in saved if field.startswith(_IMAGE)]
         images = {field.removeprefix(_IMAGE): saved.pop(field) for field in fields}
         if own != origin.stamp or (images and not origin.has_images(images)):
-            raise InputError(
+            raise OtherOriginError(
                 f"{path} was made from other data, another model or other settings. {remedy}"
             )
         if not images and origin.unstamped:

@@ -3,6 +3,9 @@
 import ctypes
 import hashlib
 import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import jax
@@ -11,21 +14,44 @@ from llvmlite import binding
 from jaxblup.kernels.cpu.code import NAME
 
 _ENGINES: dict[str, Any] = {}  # they own the machine code, so they live as long as the process
+_WAITING: dict[str, str] = {}  # the texts that have a name, but no machine code yet
+_IS_PUT_OFF = ContextVar("compiling is put off", default=False)
 _LOCK = threading.Lock()
 
 
 def register(label: str, text: str) -> str:
     """The name follows from the text, so a program from JAX's cache finds the same kernel."""
     name = f"jaxblup_{label}_{hashlib.sha256(text.encode()).hexdigest()[:24]}"
-    with _LOCK:
-        if name not in _ENGINES:
-            machine = target_machine()
-            engine = binding.create_mcjit_compiler(optimised(text, machine), machine)
-            engine.finalize_object()
-            address = ctypes.c_void_p(engine.get_function_address(NAME))
-            jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(address))
-            _ENGINES[name] = engine
+    if name not in _ENGINES:
+        _WAITING[name] = text
+        if not _IS_PUT_OFF.get():
+            _compile_waiting()
     return name
+
+
+@contextmanager
+def compiling_afterwards() -> Iterator[None]:
+    """Kernels that are registered in this block get their machine code at its end."""
+    token = _IS_PUT_OFF.set(True)
+    try:
+        yield
+    finally:
+        _IS_PUT_OFF.reset(token)
+        _compile_waiting()
+
+
+def _compile_waiting() -> None:
+    """Those of all threads, since JAX lets one use what another has lowered."""
+    with _LOCK:
+        for name, text in _WAITING.copy().items():
+            if name not in _ENGINES:
+                machine = target_machine()
+                engine = binding.create_mcjit_compiler(optimised(text, machine), machine)
+                engine.finalize_object()
+                address = ctypes.c_void_p(engine.get_function_address(NAME))
+                jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(address))
+                _ENGINES[name] = engine
+            del _WAITING[name]
 
 
 def target_machine() -> Any:

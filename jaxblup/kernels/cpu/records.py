@@ -8,16 +8,12 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
-from jaxblup.kernels.cpu.vectors import accumulator
+from jaxblup.kernels.cpu.vectors import DOUBLE, accumulator
 from jaxblup.kernels.sums import FEW_LEVELS
 
 if TYPE_CHECKING:
     from jaxblup.kernels.cpu.code import Code
     from jaxblup.kernels.cpu.values import Buffer, Row, Value
-
-_DOUBLE = np.dtype(np.float64)
 
 
 def absorb(code: Code, absorbed: Any, records: Any, load: Any) -> None:
@@ -144,8 +140,8 @@ def _is_crowded(term: Any) -> bool:
 
 def _zeros(code: Code, result: Buffer, is_crowded: bool) -> Buffer:
     """Where to sum for a result. Crowded levels would lose their digits in float32."""
-    is_wider = is_crowded and result.dtype != _DOUBLE
-    totals = code.scratch(result.shape, _DOUBLE) if is_wider else result
+    is_wider = is_crowded and result.dtype != DOUBLE
+    totals = code.scratch(result.shape, DOUBLE) if is_wider else result
     totals.store(0)
     return totals
 

@@ -13,11 +13,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from llvmlite import ir
 
+from jaxblup.kernels.cpu.vectors import DOUBLE
+
 if TYPE_CHECKING:
     from jaxblup.kernels.cpu.code import Code
 
 INTEGER = ir.IntType(64)
-DOUBLE = np.dtype(np.float64)
 _FLOATS = {4: ir.FloatType(), 8: ir.DoubleType()}
 _LANE = ir.IntType(32)
 _CACHE_LINE = 64

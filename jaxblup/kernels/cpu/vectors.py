@@ -10,9 +10,11 @@ if TYPE_CHECKING:
     from jaxblup.kernels.cpu.code import Code
     from jaxblup.kernels.cpu.values import Buffer
 
+DOUBLE = np.dtype(np.float64)
+
 
 def accumulator(code: Code, shape: tuple[int, ...]) -> Buffer:
-    return code.local(shape, np.dtype(np.float64), 0)
+    return code.local(shape, DOUBLE, 0)
 
 
 def column_products(code: Code, products: Buffer, x: Buffer, y: Buffer) -> None:
