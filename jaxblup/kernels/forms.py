@@ -100,8 +100,8 @@ def _shapes(arrays: Any) -> Shapes:
 @functools.lru_cache(maxsize=256)
 def _kernel(native: _Native, given: Shapes, wanted: Shapes) -> Callable[[Any], list[Any]]:
     """A model's programs share most of their passes, and writing one takes a while."""
+    from jaxblup.kernels.cpu import compiler
     from jaxblup.kernels.cpu.code import Code
-    from jaxblup.kernels.cpu.compiler import register
 
     code = Code()
     arguments = native.arguments.unflatten(map(code.argument, range(len(given)), given))
@@ -110,7 +110,7 @@ def _kernel(native: _Native, given: Shapes, wanted: Shapes) -> Callable[[Any], l
     text, operands, shapes, aliases = code.finish(), code.operands, code.results, code.aliases
 
     def call(leaves: Any) -> list[Any]:
-        name = register(native.write.__name__, text)
+        name = compiler.register(native.write.__name__, text)
         kernel = jax.ffi.ffi_call(name, shapes, input_output_aliases=aliases)
         return list(kernel(*(leaves[place] for place in operands)))[: len(wanted)]
 
