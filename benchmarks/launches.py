@@ -74,6 +74,8 @@ def _results(block, arguments, functions):
             return operands
         if kind == "call":
             made = _results(functions[operation.attributes["callee"].value], operands, functions)
+        elif kind == "case" and "stablehlo.while" in str(operation):
+            raise ValueError("A loop in a branch cannot be counted.")
         elif kind == "while":
             loop = _loop(operation, operands, functions)
             made = [Node("carried", [loop], _bytes(value)) for value in operation.results]
@@ -87,14 +89,27 @@ def _results(block, arguments, functions):
 
 def _loop(operation, operands, functions):
     test, body = (region.blocks[0] for region in operation.regions)
-    turn = _work(_results(body, _arguments(body), functions))
-    (verdict,), work = _results(test, operands, functions), Work()
-    bounds = [side.number for side in verdict.operands]
-    if verdict.kind == "compare" and None not in bounds:
-        work.add(turn, bounds[1] - bounds[0])
-    else:
+    carried = _arguments(body)
+    after = _results(body, carried, functions)
+    turn, work = _work(after), Work()
+    if (turns := _turns(_results(test, operands, functions)[0], operands, carried, after)) is None:
+        turn.add(_work(_results(test, _arguments(test), functions)))
         work.open_loops.append(turn)
+    else:
+        work.add(turn, turns)
     return Node("while", operands, work=work)
+
+
+def _turns(verdict, operands, carried, after):
+    """None unless a counter goes up by ones, between constants."""
+    bounds = [side.number for side in verdict.operands]
+    if verdict.kind != "compare" or None in bounds or verdict.operands[0] not in operands:
+        return None
+    places = (place for place, x in enumerate(operands) if x is verdict.operands[0])
+    for counter, moved in ((carried[place], after[place]) for place in places):
+        if moved.kind == "add" and moved.operands[0] is counter and moved.operands[1].number == 1:
+            return bounds[1] - bounds[0]
+    return None
 
 
 def _reached(roots, further):

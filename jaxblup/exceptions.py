@@ -6,7 +6,8 @@ import difflib
 import os
 import sys
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from contextvars import ContextVar
 
 
@@ -75,14 +76,25 @@ class ConvergenceWarning(JaxblupWarning):
     """An iteration that stopped short of its tolerance, or on a boundary."""
 
 
-Held = list[tuple[str, type[JaxblupWarning]]]
-HELD_WARNINGS: ContextVar[Held | None] = ContextVar("held warnings", default=None)
+Receiver = Callable[[str, type[JaxblupWarning]], None]
+_RECEIVER: ContextVar[Receiver | None] = ContextVar("receiver of warnings", default=None)
+
+
+@contextmanager
+def warnings_to(receiver: Receiver) -> Iterator[None]:
+    """Hand it this thread's warnings. Python's own filters are shared, so that one thread's
+    `catch_warnings` could swallow another's."""
+    token = _RECEIVER.set(receiver)
+    try:
+        yield
+    finally:
+        _RECEIVER.reset(token)
 
 
 def warn(message: str, category: type[JaxblupWarning]) -> None:
-    """Warn from the first frame outside the package, unless this thread holds its warnings."""
-    if (held := HELD_WARNINGS.get()) is not None:
-        held.append((message, category))
+    """Warn from the first frame outside the package, unless there is a receiver."""
+    if (receiver := _RECEIVER.get()) is not None:
+        receiver(message, category)
         return
     home, frame, level = os.path.dirname(__file__), sys._getframe(), 1
     while frame.f_back and frame.f_code.co_filename.startswith(home):

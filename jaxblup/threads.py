@@ -3,16 +3,16 @@
 A job's warnings and errors come when its result is taken, so their order is always the same.
 """
 
+import functools
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from contextvars import copy_context
 from typing import TypeVar
 
 import jax
 
-from jaxblup.exceptions import HELD_WARNINGS, Held, warn
+from jaxblup.exceptions import JaxblupWarning, warn, warnings_to
 
 Result = TypeVar("Result")
 
@@ -48,11 +48,11 @@ def _begin(pool: ThreadPoolExecutor, job: Callable[[], Result]) -> Callable[[], 
     settings = jax.config.values
     is_double, device = settings["jax_enable_x64"], settings["jax_default_device"]
     is_partitionable = settings["jax_threefry_partitionable"]
-    held: Held = []
+    held: list[tuple[str, type[JaxblupWarning]]] = []
 
     def run() -> Result:
-        HELD_WARNINGS.set(held)
         with (
+            warnings_to(lambda *warning: held.append(warning)),
             jax.enable_x64(is_double),
             jax.default_device(device),
             jax.threefry_partitionable(is_partitionable),
@@ -65,5 +65,8 @@ def _begin(pool: ThreadPoolExecutor, job: Callable[[], Result]) -> Callable[[], 
             warn(*held.pop(0))
         return future.result()
 
-    future = pool.submit(copy_context().run, run)
+    try:
+        future = pool.submit(run)
+    except RuntimeError:  # no thread may start, as when the main one has ended
+        return functools.cache(job)
     return result

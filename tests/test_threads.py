@@ -4,6 +4,7 @@ import warnings
 import pytest
 
 import jaxblup as jb
+from jaxblup.cli.console import Console
 from jaxblup.exceptions import warn
 from jaxblup.threads import meanwhile, side_by_side
 
@@ -36,3 +37,15 @@ def test_a_job_warns_once_and_before_its_error():
             with pytest.raises(jb.InputError, match="bad"):
                 result()
     assert [str(one.message) for one in caught] == ["own", "odd"]
+
+
+def test_the_command_shows_warnings_whatever_another_thread_filters(capsys):
+    with Console() as console:
+        warnings.simplefilter("ignore")
+        warn("odd", jb.DataWarning)
+    assert console.warnings == ["odd"] and "warning: odd" in capsys.readouterr().err
+
+
+def test_jobs_run_in_place_where_no_thread_may_start(monkeypatch):
+    monkeypatch.setattr("concurrent.futures.thread._shutdown", True)
+    assert list(side_by_side([lambda: 1, lambda: 2, lambda: 3], 2)) == [1, 2, 3]

@@ -6,13 +6,13 @@ import sys
 import time
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import rich.console
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
-from jaxblup.exceptions import JaxblupWarning
+from jaxblup.exceptions import warnings_to
 from jaxblup.kernels.native import on_compiling
 
 Update = Callable[[str, float | None], None]  # what to say, and the share that is done if known
@@ -32,16 +32,16 @@ class Console:
         self._stderr = rich.console.Console(
             stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True
         )
-        self._catcher = warnings.catch_warnings()
+        self._open = ExitStack()
 
     def __enter__(self) -> "Console":
-        self._catcher.__enter__()
-        warnings.simplefilter("always", JaxblupWarning)
-        warnings.showwarning = self._show
+        self._open.enter_context(warnings_to(self._show))
+        self._open.enter_context(warnings.catch_warnings())
+        warnings.showwarning = self._show  # for those of other packages
         return self
 
     def __exit__(self, *exception: Any) -> None:
-        self._catcher.__exit__(*exception)
+        self._open.close()
 
     def _show(self, message: Warning | str, *_: Any, **__: Any) -> None:
         if str(message) not in self.warnings:

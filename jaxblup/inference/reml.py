@@ -117,7 +117,8 @@ def reml(
     algorithm = Algorithm(update, samples, draws, formulation, optimiser, solver_tol)
     resources = Resources(batch, memory, mesh, float32)
     state = first_state(model, key, algorithm, start, fixed, resources)
-    saver, rounds = None, tuple[Round, ...]()
+    saver = None
+    rounds: tuple[Round, ...] = ()
     if checkpoints is not None:
         savers = [Saver(checkpoints, model, own, _with_samples(state, n)) for own, n in choices]
         saver, (state, rounds) = restore_any(savers)

@@ -142,10 +142,8 @@ class Sampling:
     def _start(self, run: Run, total: int) -> Resumed:
         if self.precision is not None and not (self.samples or self._done):
             total = _FIRST_LOOK
-        resumed, is_open = (
-            Resumed(run, self.moments, total),
-            self._is_open(run.method, run.shape.true),
-        )
+        resumed = Resumed(run, self.moments, total)
+        is_open = self._is_open(run.method, run.shape.true)
         if self.checkpoints is not None:
             if self.error != "asymptotic" or self.moments is not None:
                 raise InputError(

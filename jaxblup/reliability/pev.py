@@ -62,7 +62,7 @@ def pev(
             "auto": the first of exact, guided and nf2 that suits.
         samples: The total; by default 300 for the published methods and 32 for guided. A large
             model takes as many guided ones, from 8 to 300, as beat 300 of nf2. So does "auto" at
-            any size; if no number would, it takes 400 of nf2.
+            any size; where nf2 is the better, it takes 400 of that.
         precision: Sample until no reliability has a larger standard error than this.
         error: How sampling variances, and so the weights of gc3 and af3, are found: "asymptotic",
             "jackknife", which solves twice, or "replicates".

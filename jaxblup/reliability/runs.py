@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from jaxblup import limits
-from jaxblup.arrays import is_concrete, is_staging, on_device, to_host
+from jaxblup.arrays import HostVector, is_concrete, is_staging, on_device, to_host
 from jaxblup.exceptions import InputError
 from jaxblup.model.padding import Padded
 from jaxblup.model.variances import Variances
@@ -30,11 +30,12 @@ Watcher = Callable[[Tally, int], None]  # gets the moments so far, and the sampl
 Scatter = dict[str, Moments]  # of the jackknife's or the replicates' estimates
 _MOST_GROWTH = 4  # of the samples, before the precision is looked at again
 _MARGIN = 0.7  # of a rival's mean squared error, since reported errors can be a tenth too small
+_NEGLIGIBLE = 0.002  # an error of reliabilities; that of NF2 vanishes where they are near zero
 _ROUND = 8  # samples
 
 
 class OutdoneError(Exception):
-    """For some effect, a sample of NF2 tells more than a guided one."""
+    """The worst effect errs more by guided samples than any would by as many of NF2."""
 
 
 @dataclass(frozen=True)
@@ -80,10 +81,11 @@ class Run:
         while True:
             tally = self.extend(tally, total)
             done = int(tally.samples)
-            to_equal = done * self._against_nf2(tally) * rival
-            if may_give_up and to_equal > rival:
+            ours, of_nf2 = self._squared_errors(tally)
+            if may_give_up and done * ours.max() > max(of_nf2.max(), rival * _NEGLIGIBLE**2):
                 raise OutdoneError
-            needed = to_equal / _MARGIN
+            goals = np.maximum(_MARGIN * of_nf2 / rival, _NEGLIGIBLE**2)
+            needed = done * (ours / goals).max()
             if not needed > done or done >= rival:
                 return tally
             total = min(_ROUND * math.ceil(needed / _ROUND), _MOST_GROWTH * done, rival)
@@ -180,18 +182,18 @@ class Run:
         ]
         return max(errors.max() for errors in relative)
 
-    def _against_nf2(self, tally: Tally) -> float:
-        """The largest ratio, over the effects, of the reliabilities' mean squared error to that of
-        one sample of NF2."""
-        ratios = [0.0]
+    def _squared_errors(self, tally: Tally) -> tuple[HostVector, HostVector]:
+        """For each effect, the reliabilities' mean squared error, and that of one sample of NF2."""
+        pairs: list[tuple[Any, Any]] = [(0.0, 0.0)]
         for quantity, (pev, error) in self.estimates(tally).items():
             priors = to_host(self.priors[quantity]).T if quantity.kind == "pev" else ()
             for own in zip(priors, np.asarray(pev).T, np.asarray(error).T):
                 prior, value, deviation = (x[own[0] > 0] for x in own)
-                of_nf2 = SINGLE["nf2"].variance(np.clip(1 - value / prior, 0, 1)).sum()
-                if of_nf2 > 0:
-                    ratios.append(((deviation / prior) ** 2).sum() / of_nf2)
-        return float(max(ratios))
+                if len(prior):
+                    of_nf2 = SINGLE["nf2"].variance(np.clip(1 - value / prior, 0, 1))
+                    pairs.append((np.mean((deviation / prior) ** 2), of_nf2.mean()))
+        ours, theirs = np.transpose(pairs)
+        return ours, theirs
 
     def _guesses(self) -> dict[Quantity, Targets]:
         """In float64 once a sample has needed that."""

@@ -9,10 +9,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.sharding import PartitionSpec
+from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array, Bool
 
-from jaxblup.arrays import Index, Scalar, cast
+from jaxblup.arrays import Index, Scalar, Tree, cast
 from jaxblup.model.model import Model
 from jaxblup.model.variances import Variances
 from jaxblup.sampling.schedule import Schedule
@@ -80,10 +80,9 @@ def in_strides(
         more = sample(start, stop, 1, schedule)
         if schedule.single and Status.CONVERGED < int(more.status) < Status.INVALID_VARIANCES:
             return stride(start, replace(schedule, single=False))
-        if schedule.mesh is not None:  # what follows runs on one device
-            more = jax.tree.map(lambda x: x.addressable_data(0), more)
         return more, schedule
 
+    tally = tally if traced else _untied(tally)
     jobs = (partial(stride, start, schedule) for start in range(first, stop, schedule.stride))
     for more, used in side_by_side(jobs, schedule.threads):
         schedule = schedule if used.single else used
@@ -91,8 +90,18 @@ def in_strides(
         if watch:
             watch(tally, stop)
     assert tally is not None
-    # Only a copy from the host is tied to no device, and so can enter the mesh's programs again.
-    return tally if schedule.mesh is None or traced else jax.device_put(jax.device_get(tally))
+    return tally if traced else _untied(tally)
+
+
+def _untied(tally: Tree) -> Tree:
+    """Moments stay on their mesh until a run ends. Only a copy from the host is tied to no device,
+    and so can enter any program."""
+
+    def copied(x: Any) -> Any:
+        is_on_a_mesh = isinstance(getattr(x, "sharding", None), NamedSharding)
+        return jax.device_put(jax.device_get(x)) if is_on_a_mesh else x
+
+    return jax.tree.map(copied, tally)
 
 
 def only_used(draws: Any, used: Bool[Array, " batch"]) -> Any:

@@ -194,6 +194,30 @@ def job(tmp_path_factory):
     return folder, start, finish, finish(start("one", "--devices", 1), "one")
 
 
+ON_MESHES = """
+import jax, numpy as np
+jax.config.update("jax_num_cpu_devices", 2)
+import jaxblup as jb
+population = jb.simulate_population(200)
+model = jb.build_model("weight ~ animal(id)", population.records, pedigree=population.pedigree)
+mesh, reverse = (jax.sharding.Mesh(np.array(jax.devices()[::s]), "samples") for s in (1, -1))
+
+def pev(**options):
+    options |= {"key": jax.random.key(0), "method": "nf2", "samples": 16, "batch": 4}
+    return jb.pev(model, {"animal": 1.0, "residual": 3.0}, **options).pev["animal"]
+
+seen = []
+with jax.set_mesh(mesh):
+    whole = np.asarray(pev(mesh=mesh, callback=lambda moments, _: seen.append(moments)))
+np.testing.assert_allclose(pev(mesh=reverse, moments=seen[0]), whole, 1e-4)
+"""
+
+
+def test_moments_pass_from_a_mesh_that_is_set_to_another():
+    run = subprocess.run([sys.executable, "-c", ON_MESHES], capture_output=True, text=True)
+    assert run.returncode == 0, run.stderr
+
+
 def test_several_devices_and_two_processes_give_the_one_device_result(job):
     # Gloo listens on the address of the machine's own name.
     addresses = {entry[4][0] for entry in socket.getaddrinfo(socket.gethostname(), None)}

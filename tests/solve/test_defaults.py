@@ -81,6 +81,15 @@ def test_auto_turns_to_nf2_where_guided_stops_at_300(poorly_guided, exact_is_dea
         jb.pev(*poorly_guided, key=jax.random.key(1), checkpoints=jb.Checkpoints(tmp_path))
 
 
+@pytest.mark.parametrize("variance", [1e-8, 1e-4])
+def test_a_negligible_term_asks_for_no_samples(variance, exact_is_dear):
+    problem = animal_problem(3, animals=150, records=120, repeated=False)
+    records = problem.records | {"year": np.arange(120) % 5}
+    model = jb.build_model("y0 ~ sex + animal(id) + iid(year)", records, **problem.options)
+    errors = jb.pev(model, problem.variances | {"year": variance}, key=KEY)
+    assert errors.method == "guided" and errors.samples < 100
+
+
 def test_the_guide_follows_samples_into_float64(one, monkeypatch):
     expected = jb.pev(*one, key=KEY, method="guided", samples=8, float32=False)
     sample = guided.sample
