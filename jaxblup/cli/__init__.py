@@ -27,6 +27,7 @@ def main(words: Sequence[str] | None = None) -> int:
     if words is None:  # the process is ours, and need not search its modules again, even at exit
         gc.freeze()
         atexit.register(gc.freeze)
+        gc.set_threshold(20_000)  # tracing, too, makes many objects that last
         if arguments.command == "fit":
             use_program_cache()
 

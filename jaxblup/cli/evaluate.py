@@ -3,6 +3,8 @@
 from argparse import Namespace
 from contextlib import nullcontext
 from dataclasses import dataclass
+from functools import partial
+from importlib import import_module
 
 import jax
 import numpy as np
@@ -44,8 +46,10 @@ from jaxblup.threads import meanwhile
 
 
 def evaluate(arguments: Namespace, console: Console, checkpoints: Checkpoints) -> Evaluation:
-    with console.step("read", "Reading"):
+    for_the_report = partial(import_module, "matplotlib.figure")
+    with console.step("read", "Reading"), meanwhile(for_the_report) as imported:
         inputs = read_inputs(arguments)
+        imported()
     model, tol = inputs.model, tolerance(inputs.model, arguments.tol)
     _check_requests(inputs, arguments)
     job = _Job(inputs, arguments, console, checkpoints, mesh_for(model, arguments))

@@ -15,7 +15,6 @@ from jaxblup.formula.meaning import parse_formula
 from jaxblup.io.output import probe, staged, write_csv
 from jaxblup.io.stored.checkpoints import Checkpoints
 from jaxblup.io.stored.fit_file import files_written, write_fit
-from jaxblup.report.page import as_page
 from jaxblup.report.summary import as_text
 from jaxblup.results.evaluation import Evaluation
 from jaxblup.threads import meanwhile
@@ -67,6 +66,8 @@ def run(arguments: Namespace, console: Console) -> int:
     evaluation = evaluate(arguments, console, checkpoints)
     if jax.process_index():
         return 0 if evaluation.converged else 3
+    from jaxblup.report.page import as_page  # `evaluate` has imported matplotlib by now
+
     with staged(arguments.out, obsolete=earlier()) as stage:
         write_tables = partial(_write_tables, evaluation, stage, arguments.xlsx)
         with console.step("write", "Writing"), meanwhile(write_tables) as finish_tables:

@@ -33,7 +33,7 @@ from jaxblup.sampling.schedule import Schedule
 from jaxblup.sampling.tally import Tally
 from jaxblup.solve.equations import Equations, differentiable_equations
 from jaxblup.solve.preconditioner import Unknowns
-from jaxblup.solve.programs import program
+from jaxblup.solve.programs import program, shapes_of
 from jaxblup.solve.shifted import WEIGHTS, logarithm
 
 
@@ -167,7 +167,7 @@ def _stand_in(inputs: Inputs, count: int, schedule: Schedule) -> tuple[Scalar, P
 
 
 def precompile(inputs: Inputs, count: int, schedule: Schedule) -> None:
-    data = jax.eval_shape(partial(Data.of, tol=inputs.tol), inputs.model, inputs.variances)
+    data = shapes_of(partial(Data.of, tol=inputs.tol), inputs.model, inputs.variances)
     _compiled.precompile(inputs, data, count, schedule, False)
 
 

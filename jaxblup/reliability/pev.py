@@ -77,7 +77,7 @@ def pev(
         mesh: The devices that share the samples.
         float32: Solve the samples in single precision; by default for large models.
         checkpoints: A `Checkpoints`, to save in and to resume from.
-        callback: Called after each batch with the moments so far and the samples to reach.
+        callback: Called every few batches, with the moments so far and the samples to reach.
 
     Returns:
         `PredictionErrors`, with a (levels, effects) array for each term.

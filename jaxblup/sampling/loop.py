@@ -70,20 +70,21 @@ def in_strides(
     watch: Callable[[Tally, int], None] | None = None,
 ) -> Tally:
     """Extend a tally by `sample(start, stop, steps, schedule)`: in one call when traced, and
-    otherwise a stride at a time, so that the host can watch, and redo in float64 what float32
+    otherwise in several, so that the host can watch, and redo in float64 what float32
     could not solve."""
     if traced and first < stop:
         whole = sample(first, stop, schedule.steps(stop - first), schedule)
         return whole if tally is None else merge(tally, whole)
 
-    def stride(start: int, schedule: Schedule) -> tuple[Tally, Schedule]:
-        more = sample(start, stop, 1, schedule)
+    def call(start: int, schedule: Schedule) -> tuple[Tally, Schedule]:
+        more = sample(start, stop, schedule.strides_a_call, schedule)
         if schedule.single and Status.CONVERGED < int(more.status) < Status.INVALID_VARIANCES:
-            return stride(start, replace(schedule, single=False))
+            return call(start, replace(schedule, single=False))
         return more, schedule
 
     tally = tally if traced else _untied(tally)
-    jobs = (partial(stride, start, schedule) for start in range(first, stop, schedule.stride))
+    starts = range(first, stop, schedule.stride * schedule.strides_a_call)
+    jobs = (partial(call, start, schedule) for start in starts)
     for more, used in side_by_side(jobs, schedule.threads):
         schedule = schedule if used.single else used
         tally = more if tally is None else merge(tally, more)

@@ -12,7 +12,7 @@ from jaxblup.model.model import Model
 from jaxblup.model.variances import Variances
 from jaxblup.sampling.schedule import Schedule
 from jaxblup.solve.equations import Equations, differentiable_equations
-from jaxblup.solve.programs import program
+from jaxblup.solve.programs import program, shapes_of
 
 
 class Prepared:
@@ -34,7 +34,7 @@ class Prepared:
         return False in self._by_precision
 
     def shapes_at(self, schedule: Schedule) -> Equations:
-        return jax.eval_shape(lambda: self._set_up(schedule.single))
+        return shapes_of(lambda: self._set_up(schedule.single))
 
     def _set_up(self, single: bool) -> Equations:
         given = jax.tree.leaves(self._inputs)

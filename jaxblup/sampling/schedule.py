@@ -17,6 +17,7 @@ from jaxblup.solve.equations import is_large
 _WIDEST = 32
 _CACHED = 8  # on a CPU a large model gains nothing from more
 _MOST_THREADS = 8
+_MOST_STRIDES = 4  # in one call
 _ARRAYS_PER_COLUMN = 10  # of the size of the unknowns plus the records, alive at once
 
 
@@ -27,7 +28,8 @@ class Schedule:
     batch: int
     mesh: Mesh | None = None
     single: bool = False
-    threads: int = 1  # of the host, each with a stride of its own
+    threads: int = 1  # of the host, each with a call of its own
+    strides_a_call: int = 1  # they share their work arrays, whose page faults take long
 
     @property
     def stride(self) -> int:
@@ -76,8 +78,12 @@ def schedule_for(
         steps = math.ceil(per_device / least_of_all(widest, mesh))
         batch = math.ceil(per_device / steps)
     batches = columns // at_least("batch", batch, 1)
-    threads = min(batches, limits.cores(), _MOST_THREADS) if is_memory_bound and mesh is None else 1
-    return Schedule(batch, mesh, single, max(threads, 1))
+    if not is_memory_bound or mesh is not None:
+        return Schedule(batch, mesh, single)
+    threads = min(batches, limits.cores(), _MOST_THREADS)
+    # Not by the threads that there are, since the order of the sums must not depend on those.
+    strides = min(samples // (batch * _MOST_THREADS), _MOST_STRIDES)
+    return Schedule(batch, mesh, single, max(threads, 1), max(strides, 1))
 
 
 def _default_memory(local_devices: int) -> float:

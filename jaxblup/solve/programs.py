@@ -8,12 +8,14 @@ from typing import Any
 
 import jax
 
+from jaxblup import limits
 from jaxblup.arrays import is_concrete, is_staging
 from jaxblup.kernels.forms import is_native_here
 from jaxblup.model.model import Model
 
 # Python's part of compiling takes turns, so that LLVM's part of one program runs beside the next's.
 _LOWERING = threading.RLock()
+_MOST_PARTS = 32  # of a program, which XLA compiles side by side
 
 
 class Program:
@@ -44,6 +46,7 @@ class Program:
         wanted = {
             "xla_cpu_use_fusion_emitters": False,
             "xla_backend_optimization_level": self.level,
+            "xla_cpu_parallel_codegen_split_count": min(limits.cores(), _MOST_PARTS),
         }
         return self._jit(compiler_options=dict(filter(_is_known, wanted.items())))
 
@@ -73,6 +76,12 @@ class ModelProgram(Program):
         model: Model = getattr(arguments[0], "model", arguments[0])
         is_native = model.plan.is_made and model.is_peeled and is_native_here()
         return super()._for(*arguments) if is_native else self._usual
+
+
+def shapes_of(function: Callable[..., Any], *arguments: Any) -> Any:
+    """`jax.eval_shape`, in its turn: two threads at once would each trace what they share."""
+    with _LOWERING:
+        return jax.eval_shape(function, *arguments)
 
 
 def program(*static: str) -> Callable[[Callable[..., Any]], ModelProgram]:

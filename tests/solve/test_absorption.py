@@ -200,6 +200,14 @@ def test_threads_change_no_result(large, method, monkeypatch):
     np.testing.assert_array_equal(on(1), on(3))
 
 
+def test_batches_that_share_a_call_change_no_result(large):
+    assert schedule.schedule_for(large[0], 70, batch=2).strides_a_call == 4
+    options = {"key": KEY, "method": "nf2", "samples": 70, "float32": False, "tol": 1e-10}
+    shared, apart = (jb.pev(*large, batch=batch, **options) for batch in (2, 10))
+    assert shared.samples == 70
+    np.testing.assert_allclose(shared.pev["animal"], apart.pev["animal"], 1e-8)
+
+
 def test_guided_moments_without_a_core_go_on_without_one(large, tmp_path):
     """As those in a checkpoint of the first release, which had 32 samples to reach."""
     model, variances = large
