@@ -88,6 +88,11 @@ def is_staging() -> bool:
     return not is_concrete(jax.device_put(0))
 
 
+def is_traced(tree: Any) -> bool:
+    """Whether the host cannot look at what is computed from it."""
+    return is_staging() or not is_concrete(tree)
+
+
 def contract(subscripts: str, *operands: Any) -> Any:
     """einsum at full precision; accelerators would otherwise round the factors."""
     if namespace(operands) is np:

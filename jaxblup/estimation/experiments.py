@@ -16,6 +16,7 @@ from jaxblup.arrays import Index, Scalar
 from jaxblup.derivatives import without_derivatives
 from jaxblup.estimation.evidence import SAMPLE_TOLERANCE, from_data, traces_of
 from jaxblup.estimation.parameters import Information, Layout, Theta
+from jaxblup.estimation.stand_ins import Data
 from jaxblup.exceptions import at_least, choose
 from jaxblup.kernels.draws import signs
 from jaxblup.keys import from_words, words_of
@@ -26,8 +27,7 @@ from jaxblup.model.variances import GivenVariances, Variances, as_matrices
 from jaxblup.reliability.formulations import PUBLISHED
 from jaxblup.sampling.loop import sample_equations
 from jaxblup.sampling.schedule import Schedule, schedule_for
-from jaxblup.solve.blup import report_status, solve_data, tolerance
-from jaxblup.solve.equations import MAX_ITERATIONS, default_tolerance
+from jaxblup.solve.blup import report_status, tolerance
 
 _REFUSAL = "reml_evidence has no derivatives; log_likelihood has."
 
@@ -134,8 +134,7 @@ def _evidence(
     batches = np.arange(schedule.steps(count) * schedule.batch).reshape(-1, schedule.batch)
     traces, statuses = lax.map(of_batch, batches)
     traces = traces.reshape(-1, len(values))[:count]
-    tight = jnp.minimum(tol, default_tolerance(model))
-    solution, alpha = solve_data(model, variances, tight, MAX_ITERATIONS, None, True)
+    solution, alpha = Data.of(model, variances, tol)
     for_data = replace(equations, drawn=False)
     data = from_data(model, layout, jnp.ones_like(values), alpha, for_data, schedule)
     return RemlEvidence(

@@ -13,7 +13,7 @@ from jax import lax
 from jax.sharding import Mesh
 from jaxtyping import Array, Int, PRNGKeyArray, UInt32
 
-from jaxblup.arrays import Scalar, is_concrete, is_staging, to_device
+from jaxblup.arrays import Scalar, is_traced, to_device
 from jaxblup.estimation.algorithm import Algorithm, Settings
 from jaxblup.estimation.evidence import (
     Evidence,
@@ -143,7 +143,7 @@ def sampled_evidence(model: Model, state: RemlState, rough: bool = False) -> Evi
     if rough:
         settings = replace(settings, samples=FEW_SAMPLES, tol=10 * settings.tol)
     variances, key = _inputs(state)
-    traced = is_staging() or not is_concrete((model, state))
+    traced = is_traced((model, state))
     model = padded(model, state).model
     layout, units = parameters.layout, parameters.units
     prepared = Prepared(model, variances, settings.tol)

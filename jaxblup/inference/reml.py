@@ -105,15 +105,14 @@ def reml(
         )
     choices = _choices(model, choose("REML method", method, METHODS), samples, key, memory, mesh)
     method, samples = choices[0]
-    if method == "exact":
-        exact_route(model, memory)  # which refuses at once what is too large
-    elif key is None:
+    route = exact_route(model, memory) if method == "exact" else None
+    if key is None and not route:
         raise InputError(
             f"The {method} method draws samples, so it needs key=jax.random.key(seed)."
         )
 
     key = from_words(np.zeros(2, np.uint32)) if key is None else key
-    update = "ai" if method == "exact" else method
+    update = "ai" if route else method
     algorithm = Algorithm(update, samples, draws, formulation, optimiser, solver_tol)
     resources = Resources(batch, memory, mesh, float32)
     state = first_state(model, key, algorithm, start, fixed, resources)
@@ -122,9 +121,9 @@ def reml(
     if checkpoints is not None:
         savers = [Saver(checkpoints, model, own, _with_samples(state, n)) for own, n in choices]
         saver, (state, rounds) = restore_any(savers)
-        method = saver.method
+        if saver.method != method:  # the checkpoint is of an exact fit
+            method, route = saver.method, exact_route(model, memory)
 
-    route = exact_route(model, memory) if method == "exact" else None
     rule = _stopping_rule(method, state, tol, max_rounds)
     state, rounds = Driver(model, route, rule, saver, callback).run(state, rounds)
     fit = _conclude(model, method, state, rounds, rule.verdict(rounds))

@@ -38,6 +38,11 @@ def _multiply(blocks: Float[Array, "rows a b"], x: Float[Array, "rows b c"]) -> 
     return contract("rab,rbc->rac", blocks, x)
 
 
+def between(left: Square, blocks: Blocks, right: Square) -> Blocks:
+    """left' · block · right, for each block."""
+    return multiply(left.T, multiply(blocks, right[None]))
+
+
 def invert(blocks: Blocks) -> Blocks:
     """Invert positive definite blocks by the sweep operator, which no scaling upsets."""
     return 1 / blocks if blocks.shape[-1] == 1 else _invert(blocks)

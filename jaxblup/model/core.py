@@ -102,13 +102,16 @@ def core_of(term: RandomTerm, predictor: Predictor, order: HostIndex) -> Core | 
         return None
     links = relationship_of(term).links
     parents = links.host_parents()
-    stays = _must_stay(term, predictor, parents)
+    progeny = np.bincount(parents.ravel() + 1, minlength=term.size + 1)[1:]
+    stays = _must_stay(term, predictor, progeny)
     if not 0 < stays.mean() < 1 - _LEAST_SHARE:
         return None
     animals, shares = _inheritance(parents, stays, links.dam_share)
     seen = np.asarray(term.incidences[0].index)[order]
-    rows = _for_locality(np.flatnonzero(stays), links, [side[seen] for side in animals])
-    sources = [np.maximum(places_of(rows, term.size)[side], 0) for side in animals]
+    loaded = [side[seen] for side in animals]
+    rows = _for_locality(np.flatnonzero(stays), parents, links.generations(), progeny, loaded)
+    places = places_of(rows, term.size)
+    sources = [np.maximum(places[side], 0) for side in animals]
 
     of_two = seen[(shares[0][seen] > 0) & (shares[1][seen] > 0)]
     (sire, dam), own_links = (side[of_two] for side in sources), links.among(rows)
@@ -148,10 +151,10 @@ def relationship_of(term: RandomTerm) -> Relationship:
     return term.structure.relationship
 
 
-def _must_stay(term: RandomTerm, predictor: Predictor, parents: HostIndex) -> HostMask:
+def _must_stay(term: RandomTerm, predictor: Predictor, progeny: HostIndex) -> HostMask:
     """Parents; animals that several records see, or any through another column; those with a fixed
     group for a parent; and those that another term is attached to."""
-    stays = np.bincount(parents.ravel() + 1, minlength=term.size + 1)[1:] > 0
+    stays = progeny > 0
     for part in term.incidences:
         records = np.bincount(np.asarray(part.index)[part.known()], minlength=term.size)
         stays |= records > (1 if part.column == term.incidences[0].column else 0)
@@ -177,18 +180,24 @@ def _inheritance(
     return [np.where(sire < 0, dam, sire), np.where(dam < 0, sire, dam)], shares
 
 
-def _for_locality(rows: HostIndex, links: Links, loaded: list[HostIndex]) -> HostIndex:
+def _for_locality(
+    rows: HostIndex,
+    parents: HostIndex,
+    generation: HostIndex,
+    progeny: HostIndex,
+    loaded: list[HostIndex],
+) -> HostIndex:
     """By generation. Within it the popular parents stand together, and the others in the order of
     the sorted records that have `loaded` on them, or on their progeny. All three passes then run
     through memory nearly in order."""
-    parents, generations = links.host_parents(), links.generations()[rows]
-    place = np.zeros(links.size + 1, np.int32)
+    generations = generation[rows]
+    place = np.zeros(len(parents) + 1, np.int32)
     place[np.column_stack(loaded)] = np.arange(1, len(loaded[0]) + 1, dtype=np.int32)[:, None]
     starts = np.flatnonzero(np.diff(generations)) + 1
     for own in np.split(rows, starts)[::-1]:
         above = parents[own]
         place[above] = np.where(place[above] > 0, place[above], place[own, None])
-    is_popular = np.bincount(parents.ravel() + 1, minlength=links.size + 1)[1:] > _POPULAR
+    is_popular = progeny > _POPULAR
     key = generations * np.int64(len(loaded[0]) + 1) + np.where(is_popular[rows], 0, place[rows])
     return rows[np.argsort(key, kind="stable")]
 

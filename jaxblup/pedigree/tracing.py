@@ -4,7 +4,7 @@ Both need the covariance of each animal's two parents. It comes from Colleau's i
 method, restricted for each sire to his own ancestors and those of his mates.
 """
 
-from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from jaxtyping import Int
 
 from jaxblup import limits
 from jaxblup.arrays import HostBlocks, HostIndex, HostVector
+from jaxblup.threads import side_by_side
 
 Parents = Int[np.ndarray, "animals 2"]
 _COLUMNS = 8
@@ -66,8 +67,8 @@ class _Tracer:
 
         if threads > 1:
             turn = np.arange(len(sires)) // _COLUMNS % threads
-            with ThreadPoolExecutor(threads) as pool:
-                list(pool.map(share, range(threads), (sires[turn == t] for t in range(threads))))
+            jobs = (partial(share, thread, sires[turn == thread]) for thread in range(threads))
+            list(side_by_side(jobs, threads))
         elif len(sires):
             share(0, sires)
 

@@ -8,7 +8,7 @@ import numpy as np
 from jaxblup.arrays import Blocks, Columns, HostBlocks, HostMatrix, take, to_host
 from jaxblup.covariance.additive import Peeled, guessed_blocks
 from jaxblup.covariance.base import plus_identity
-from jaxblup.kernels.blocks import multiply
+from jaxblup.kernels.blocks import between, multiply
 from jaxblup.model.core import own_part, relationship_of
 from jaxblup.model.predictor import Effects
 from jaxblup.reliability.views import Quantity, View, Views
@@ -92,6 +92,6 @@ def _all_gains(equations: Equations, name: str) -> Blocks:
     on_core = equations.preconditioner.bases[name]
     assert isinstance(on_core, Peeled)
     left = equations.model.plan.unsort(equations.records.left())
-    information = multiply(root.T, multiply(own_part(term).own_information(left), root[None]))
+    information = between(root, own_part(term).own_information(left), root)
     absorbed = plus_identity(-core.absorbed_variance(term)[:, None, None] * information)
     return jnp.where(core.is_absorbed[:, None, None], absorbed, take(on_core.gain, core.sources[0]))

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from jaxblup import limits
-from jaxblup.arrays import HostVector, is_concrete, is_staging, on_device, to_host
+from jaxblup.arrays import HostVector, is_concrete, is_traced, on_device, to_host
 from jaxblup.exceptions import InputError
 from jaxblup.model.padding import Padded
 from jaxblup.model.variances import Variances
@@ -142,7 +142,7 @@ class Run:
             return sample(*inputs, first, stop, steps, schedule)
 
         inputs = (self.shape.model, self.variances, self.views, self.key, self.tol)
-        traced = is_staging() or not is_concrete(inputs)
+        traced = is_traced(inputs)
         return in_strides(
             run, first, stop, self.schedule, traced, tally, self.watch and self._report
         )

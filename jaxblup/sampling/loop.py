@@ -72,9 +72,12 @@ def in_strides(
     """Extend a tally by `sample(start, stop, steps, schedule)`: in one call when traced, and
     otherwise in several, so that the host can watch, and redo in float64 what float32
     could not solve."""
-    if traced and first < stop:
-        whole = sample(first, stop, schedule.steps(stop - first), schedule)
-        return whole if tally is None else merge(tally, whole)
+    if traced:
+        if first < stop:
+            whole = sample(first, stop, schedule.steps(stop - first), schedule)
+            tally = whole if tally is None else merge(tally, whole)
+        assert tally is not None
+        return tally
 
     def call(start: int, schedule: Schedule) -> tuple[Tally, Schedule]:
         more = sample(start, stop, schedule.strides_a_call, schedule)
@@ -82,7 +85,7 @@ def in_strides(
             return call(start, replace(schedule, single=False))
         return more, schedule
 
-    tally = tally if traced else _untied(tally)
+    tally = _untied(tally)
     starts = range(first, stop, schedule.stride * schedule.strides_a_call)
     jobs = (partial(call, start, schedule) for start in starts)
     for more, used in side_by_side(jobs, schedule.threads):
@@ -91,7 +94,7 @@ def in_strides(
         if watch:
             watch(tally, stop)
     assert tally is not None
-    return tally if traced else _untied(tally)
+    return _untied(tally)
 
 
 def _untied(tally: Tree) -> Tree:

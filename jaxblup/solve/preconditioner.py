@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxblup.arrays import Blocks, Columns, Index, take
 from jaxblup.covariance.additive import Peeled
 from jaxblup.covariance.base import Ascent, Basis, Descent, Point
-from jaxblup.kernels.blocks import invert_within, multiply
+from jaxblup.kernels.blocks import between, invert_within, multiply
 from jaxblup.kernels.cpu import iteration as native
 from jaxblup.kernels.forms import two_forms
 from jaxblup.kernels.rows import scatter
@@ -151,7 +151,7 @@ def build_preconditioner(
     predictor, left = records.predictor, records.left()
 
     def standardised(blocks: Blocks, rows: str, columns: str) -> Blocks:
-        return multiply(roots[rows].T, multiply(blocks, roots[columns][None]))
+        return between(roots[rows], blocks, roots[columns])
 
     blocks = {
         t.name: standardised(t.own_information(left), t.name, t.name) for t in predictor.terms

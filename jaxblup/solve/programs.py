@@ -9,7 +9,7 @@ from typing import Any
 import jax
 
 from jaxblup import limits
-from jaxblup.arrays import is_concrete, is_staging
+from jaxblup.arrays import is_traced
 from jaxblup.kernels.forms import is_native_here
 from jaxblup.model.model import Model
 
@@ -37,7 +37,7 @@ class Program:
 
     def _for(self, *arguments: Any) -> Any:
         """Only the outermost program can have options."""
-        is_quick = jax.default_backend() == "cpu" and not is_staging() and is_concrete(arguments)
+        is_quick = jax.default_backend() == "cpu" and not is_traced(arguments)
         return self._quick if is_quick else self._usual
 
     @functools.cached_property
