@@ -83,14 +83,14 @@ def held_still(tree: Tree) -> Tree:
     return tree if is_concrete(tree) else lax.stop_gradient(tree)
 
 
-def is_staging() -> bool:
+def _is_staging() -> bool:
     """Whether a program is being traced, in which even results of constants cannot be looked at."""
     return not is_concrete(jax.device_put(0))
 
 
 def is_traced(tree: Any) -> bool:
     """Whether the host cannot look at what is computed from it."""
-    return is_staging() or not is_concrete(tree)
+    return _is_staging() or not is_concrete(tree)
 
 
 def contract(subscripts: str, *operands: Any) -> Any:

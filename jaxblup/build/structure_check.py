@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import scipy.sparse as sp
 
-from jaxblup.arrays import HostMatrix, float_dtype, is_concrete, is_staging, to_device, to_host
+from jaxblup.arrays import HostMatrix, float_dtype, is_traced, to_device, to_host
 from jaxblup.covariance.additive import Additive
 from jaxblup.covariance.base import Covariance
 from jaxblup.covariance.genomic import Markers
@@ -46,7 +46,7 @@ def check_structure(term: str, structure: Covariance, effects: int) -> None:
     name = f"{type(structure).__name__}, the structure of '{term}'"
     _check_shapes(name, structure, effects)
     _require_static_size(name, structure)
-    if is_concrete(structure) and not is_staging():
+    if not is_traced(structure):
         _check_values(name, structure, effects)
         _check_sparse_forms(name, structure)
 

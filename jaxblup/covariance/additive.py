@@ -18,7 +18,14 @@ from jaxblup.arrays import (
     resized,
     to_host,
 )
-from jaxblup.covariance.base import Basis, Covariance, Point, plus_identity
+from jaxblup.covariance.base import (
+    Basis,
+    Covariance,
+    Point,
+    native_ascent,
+    native_descent,
+    plus_identity,
+)
 from jaxblup.kernels.blocks import invert, multiply
 from jaxblup.kernels.cpu.iteration import peeled_ascent, peeled_descent
 from jaxblup.kernels.cpu.pedigree import gains
@@ -93,8 +100,8 @@ class Peeled(Basis):
     gain: Blocks
     relationship: Relationship
 
-    descend = two_forms(peeled_descent)(Basis.descend)
-    ascend = two_forms(peeled_ascent)(Basis.ascend)
+    descend = native_descent(peeled_descent)
+    ascend = native_ascent(peeled_ascent)
 
     def expand(self, z: Columns) -> Columns:
         return gained_down(self.relationship.links, self.gain, z)
@@ -146,7 +153,7 @@ def peel(relationship: Relationship, information: Blocks) -> Peeled:
     return Peeled(gain * per_row(variance, gain), gain, relationship)
 
 
-@two_forms(gains)
+@two_forms(gains, like=lambda links, variance, information: information)
 def _gains(links: Links, variance: Vector, information: Blocks) -> Blocks:
     def gain_of(information: Blocks, variance: Vector) -> Blocks:
         return invert(plus_identity(information * per_row(variance, information)))

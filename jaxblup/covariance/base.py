@@ -28,6 +28,7 @@ from jaxblup.arrays import (
 from jaxblup.codec import storable
 from jaxblup.exporting import exportable
 from jaxblup.kernels.blocks import invert, multiply
+from jaxblup.kernels.forms import Writer, two_forms
 from jaxblup.kernels.vectors import PerColumn, Search, add_scaled, inner
 from jaxblup.pedigree.relationship import Relationship
 
@@ -94,6 +95,24 @@ class Basis(eqx.Module):
     def variance(self) -> HostBlocks:
         """The diagonal blocks of B · inverse_pivot · B', for a structure that `has_guide`."""
         raise NotImplementedError
+
+
+def native_descent(write: Writer) -> Any:
+    """`Basis.descend` with a native form, for a square B."""
+
+    def like(basis: Basis, search: Search) -> Descent:
+        return Descent(search.x, Point(search.x, search.x), search.length)
+
+    return two_forms(write, like)(Basis.descend)
+
+
+def native_ascent(write: Writer) -> Any:
+    """`Basis.ascend`, likewise."""
+
+    def like(basis: Basis, t: Columns, point: Point, residual: Latent, length: PerColumn) -> Ascent:
+        return Ascent(residual, length)
+
+    return two_forms(write, like)(Basis.ascend)
 
 
 class Covariance(eqx.Module):

@@ -8,10 +8,16 @@ import numpy as np
 import scipy.sparse as sp
 
 from jaxblup.arrays import Blocks, Columns, HostBlocks, HostMatrix, HostVector, Vector, to_host
-from jaxblup.covariance.base import Basis, Covariance, Whitened, plus_identity
+from jaxblup.covariance.base import (
+    Basis,
+    Covariance,
+    Whitened,
+    native_ascent,
+    native_descent,
+    plus_identity,
+)
 from jaxblup.kernels.blocks import invert
 from jaxblup.kernels.cpu import iteration as native
-from jaxblup.kernels.forms import two_forms
 
 
 class Identity(Covariance):
@@ -49,8 +55,8 @@ class Identity(Covariance):
 
 
 class _Independent(Whitened):
-    descend = two_forms(native.independent_descent)(Basis.descend)
-    ascend = two_forms(native.independent_ascent)(Basis.ascend)
+    descend = native_descent(native.independent_descent)
+    ascend = native_ascent(native.independent_ascent)
 
     def coordinates(self, v: Columns) -> Columns:
         return v

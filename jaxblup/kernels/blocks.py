@@ -48,7 +48,7 @@ def invert(blocks: Blocks) -> Blocks:
     return 1 / blocks if blocks.shape[-1] == 1 else _invert(blocks)
 
 
-@two_forms(native.invert)
+@two_forms(native.invert, like=lambda blocks: blocks)
 def _invert(blocks: Blocks) -> Blocks:
     size = blocks.shape[-1]
 
@@ -87,7 +87,7 @@ def square_root(matrix: Square, negligible: Vector | None = None) -> Square:
     return lax.scan(eliminate, matrix, jnp.arange(size))[1].T
 
 
-@two_forms(native.square_roots)
+@two_forms(native.square_roots, like=lambda blocks: blocks)
 def square_roots(blocks: Blocks) -> Blocks:
     """The `square_root` of each block."""
     return jax.vmap(square_root)(blocks)

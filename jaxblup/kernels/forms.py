@@ -14,7 +14,7 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
+from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -28,30 +28,35 @@ _FLOATS = {np.dtype(np.float32), np.dtype(np.float64)}
 
 
 @dataclass(frozen=True)
-class _Native:
+class _Forms:
     write: Writer
+    in_jax: Callable[..., Any]
     arguments: Any  # the shape of their tree
     results: Any
+    avals: tuple[Any, ...]  # of the results
 
 
-def two_forms(write: Writer, always: bool = False) -> Callable[[Function], Function]:
+def two_forms(
+    write: Writer, like: Callable[..., Any] | None = None, always: bool = False
+) -> Callable[[Function], Function]:
     """Give a function of pytrees the native form that `write` writes: for many rows, or `always`.
 
     Its first argument's arrays may have any shape. The others', and the results, are spelt out
-    beyond their first axis.
+    beyond their first axis. `like` takes the same arguments and returns arrays shaped like the
+    results, so that a long JAX form is traced only where it is used.
     """
 
     def decorate(jax_form: Any) -> Any:
+        in_jax = jax.jit(jax_form, inline=True)
+
         @functools.partial(jax.jit, inline=True)
         def either(*arguments: Any) -> Any:
-            leaves, tree = jax.tree.flatten(arguments)
-            jaxpr, shapes = jax.make_jaxpr(jax_form, return_shape=True)(*arguments)
+            jaxpr, shapes = jax.make_jaxpr(like or in_jax, return_shape=True)(*arguments)
             if not _is_narrow((arguments[1:], shapes)):
-                results = jaxpr_as_fun(jaxpr)(*leaves)
-            else:
-                native = _Native(write, tree, jax.tree.structure(shapes))
-                results = _pass.bind(*leaves, jaxpr=jaxpr, native=native)
-            return jax.tree.unflatten(jax.tree.structure(shapes), results)
+                return in_jax(*arguments)
+            leaves, tree = jax.tree.flatten(arguments)
+            forms = _Forms(write, in_jax, tree, jax.tree.structure(shapes), (*jaxpr.out_avals,))
+            return forms.results.unflatten(_pass.bind(*leaves, forms=forms))
 
         @functools.wraps(jax_form)
         def chosen(*arguments: Any) -> Any:
@@ -85,12 +90,14 @@ def _is_narrow(tree: Any) -> bool:
     return is_short and len(floats) <= 1 and floats <= _FLOATS
 
 
-def _in_jax(*leaves: Any, jaxpr: ClosedJaxpr, native: _Native) -> list[Any]:
-    return jaxpr_as_fun(jaxpr)(*leaves)
+def _in_jax(*leaves: Any, forms: _Forms) -> list[Any]:
+    results = jax.tree.leaves(forms.in_jax(*forms.arguments.unflatten(leaves)))
+    assert _shapes(results) == _shapes(forms.avals), forms.write
+    return results
 
 
-def _in_machine_code(*leaves: Any, jaxpr: ClosedJaxpr, native: _Native) -> list[Any]:
-    return _kernel(native, _shapes(leaves), _shapes(jaxpr.out_avals))(leaves)
+def _in_machine_code(*leaves: Any, forms: _Forms) -> list[Any]:
+    return _kernel(forms, _shapes(leaves))(leaves)
 
 
 def _shapes(arrays: Any) -> Shapes:
@@ -98,19 +105,19 @@ def _shapes(arrays: Any) -> Shapes:
 
 
 @functools.lru_cache(maxsize=256)
-def _kernel(native: _Native, given: Shapes, wanted: Shapes) -> Callable[[Any], list[Any]]:
+def _kernel(forms: _Forms, given: Shapes) -> Callable[[Any], list[Any]]:
     """A model's programs share most of their passes, and writing one takes a while."""
     from jaxblup.kernels.cpu import compiler
     from jaxblup.kernels.cpu.code import Code
 
-    code = Code()
-    arguments = native.arguments.unflatten(map(code.argument, range(len(given)), given))
-    results = native.results.unflatten(map(code.result, wanted))
-    native.write(code, results, *arguments)
+    code, wanted = Code(), _shapes(forms.avals)
+    arguments = forms.arguments.unflatten(map(code.argument, range(len(given)), given))
+    results = forms.results.unflatten(map(code.result, wanted))
+    forms.write(code, results, *arguments)
     text, operands, shapes, aliases = code.finish(), code.operands, code.results, code.aliases
 
     def call(leaves: Any) -> list[Any]:
-        name = compiler.register(native.write.__name__, text)
+        name = compiler.register(forms.write.__name__, text)
         kernel = jax.ffi.ffi_call(name, shapes, input_output_aliases=aliases)
         return list(kernel(*(leaves[place] for place in operands)))[: len(wanted)]
 
@@ -126,39 +133,39 @@ def _lower_for_cpu(context: Any, *values: Any, **parameters: Any) -> Any:
     return mlir.lower_fun(form)(context, *values, **parameters)
 
 
-def _of_some(leaves: Any, places: list[int], jaxpr: ClosedJaxpr) -> Callable[..., list[Any]]:
+def _of_some(leaves: Any, places: list[int], forms: _Forms) -> Callable[..., list[Any]]:
     """The JAX form, as a function of the arguments at these places."""
 
     def function(*chosen: Any) -> list[Any]:
         given = dict(zip(places, chosen))
-        return jaxpr_as_fun(jaxpr)(*(given.get(place, x) for place, x in enumerate(leaves)))
+        return _in_jax(*(given.get(place, x) for place, x in enumerate(leaves)), forms=forms)
 
     return function
 
 
-def _jvp(leaves: Any, tangents: Any, jaxpr: ClosedJaxpr, native: _Native) -> Any:
+def _jvp(leaves: Any, tangents: Any, forms: _Forms) -> Any:
     moving = [place for place, tangent in enumerate(tangents) if type(tangent) is not ad.Zero]
     own, rates = ([values[place] for place in moving] for values in (leaves, tangents))
-    return jax.jvp(_of_some(leaves, moving, jaxpr), own, rates)
+    return jax.jvp(_of_some(leaves, moving, forms), own, rates)
 
 
-def _transpose(cotangents: Any, *leaves: Any, jaxpr: ClosedJaxpr, native: _Native) -> list[Any]:
+def _transpose(cotangents: Any, *leaves: Any, forms: _Forms) -> list[Any]:
     linear = [place for place, x in enumerate(leaves) if ad.is_undefined_primal(x)]
-    avals = [jaxpr.in_avals[place] for place in linear]
-    transposed = jax.linear_transpose(_of_some(leaves, linear, jaxpr), *avals)
+    avals = [leaves[place].aval for place in linear]
+    transposed = jax.linear_transpose(_of_some(leaves, linear, forms), *avals)
     found = dict(zip(linear, transposed([ad.instantiate_zeros(x) for x in cotangents])))
     return [found.get(place) for place in range(len(leaves))]
 
 
-def _vmap(leaves: Any, axes: Any, jaxpr: ClosedJaxpr, native: _Native) -> Any:
-    results = jax.vmap(jaxpr_as_fun(jaxpr), tuple(axes))(*leaves)
+def _vmap(leaves: Any, axes: Any, forms: _Forms) -> Any:
+    results = jax.vmap(functools.partial(_in_jax, forms=forms), tuple(axes))(*leaves)
     return results, [0] * len(results)
 
 
 _pass = Primitive("jaxblup_pass")
 _pass.multiple_results = True
 _pass.def_impl(_in_jax)
-_pass.def_abstract_eval(lambda *_, jaxpr, native: jaxpr.out_avals)
+_pass.def_abstract_eval(lambda *_, forms: forms.avals)
 mlir.register_lowering(_pass, mlir.lower_fun(_in_jax))
 mlir.register_lowering(_pass, _lower_for_cpu, platform="cpu")
 ad.primitive_jvps[_pass] = _jvp

@@ -6,7 +6,8 @@ from jaxblup.arrays import Index, add_at, take
 from jaxblup.kernels.cpu import vectors as native
 from jaxblup.kernels.forms import two_forms
 
-_gather, _scatter = two_forms(native.gather)(take), two_forms(native.scatter)(add_at)
+_gather = two_forms(native.gather)(take)
+_scatter = two_forms(native.scatter, like=lambda x, index, values: x)(add_at)
 
 
 def gather(x: Shaped[Array, "levels ..."], index: Index) -> Shaped[Array, "rows ..."]:

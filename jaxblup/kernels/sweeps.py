@@ -35,7 +35,7 @@ def weighted_up(
     return _up(*operator, *columns)
 
 
-@two_forms(native.down)
+@two_forms(native.down, like=lambda links, gain, z: z)
 def _down(links: Links, gain: Blocks | None, z: Columns) -> Columns:
     # A window may reach past its chunk. Those rows get wrong values, and right ones later.
     def body(chunk: Array, a: Columns) -> Columns:
@@ -48,7 +48,7 @@ def _down(links: Links, gain: Blocks | None, z: Columns) -> Columns:
     return lax.fori_loop(0, links.turns, body, jnp.zeros_like(z))
 
 
-@two_forms(native.up)
+@two_forms(native.up, like=lambda links, gain, t, q: t)
 def _up(links: Links, gain: Blocks | None, t: Columns, q: Columns | None) -> Columns:
     def step(x: Columns, window: Window, only: Window) -> Columns:
         message = window(x) if gain is None else multiply(window(gain), window(x))

@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxblup.arrays import is_concrete, is_staging, resized, to_device
+from jaxblup.arrays import is_traced, resized, to_device
 from jaxblup.kernels.sums import Spill, spill_for
 from jaxblup.model.description import NO_LABELS
 from jaxblup.model.fixed import Fixed, FixedTerm, Groups
@@ -46,7 +46,7 @@ class Padded:
 
 def padded(model: Model, *beside: Any) -> Padded:
     """Under a transformation, of the model or of what stands `beside` it, it is left as it is."""
-    if is_staging() or not is_concrete((model, beside)):
+    if is_traced((model, beside)):
         return Padded(model, model)
     bare = replace(model, covariates={}, description=NO_LABELS)
     # A model with a plan is large. Only a partitionable draw is the start of a longer one.

@@ -1,9 +1,10 @@
 """`jax.jit` with less optimisation where XLA's own code has little to do, so it compiles sooner."""
 
 import functools
+import gc
 import threading
-from collections.abc import Callable, Sequence
-from contextlib import nullcontext
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import jax
@@ -13,7 +14,6 @@ from jaxblup.arrays import is_traced
 from jaxblup.kernels.forms import is_native_here
 from jaxblup.model.model import Model
 
-# Python's part of compiling takes turns, so that LLVM's part of one program runs beside the next's.
 _LOWERING = threading.RLock()
 _MOST_PARTS = 32  # of a program, which XLA compiles side by side
 
@@ -68,7 +68,7 @@ class ModelProgram(Program):
 
         chosen = self._for(*arguments, *options.values())
         # Only a program whose every call comes through here may find its kernels still waiting.
-        with nullcontext() if chosen is self._usual else compiling_afterwards(), _LOWERING:
+        with nullcontext() if chosen is self._usual else compiling_afterwards(), _in_turn():
             lowered = chosen.lower(*arguments, **options)
         lowered.compile()
 
@@ -78,9 +78,23 @@ class ModelProgram(Program):
         return super()._for(*arguments) if is_native else self._usual
 
 
+@contextmanager
+def _in_turn() -> Iterator[None]:
+    """Python's part of compiling takes turns, so that LLVM's part of one program runs beside the
+    next's. It makes many objects that last, so the garbage collector waits for its end."""
+    with _LOWERING:
+        collects = gc.isenabled()
+        gc.disable()
+        try:
+            yield
+        finally:
+            if collects:
+                gc.enable()
+
+
 def shapes_of(function: Callable[..., Any], *arguments: Any) -> Any:
     """`jax.eval_shape`, in its turn: two threads at once would each trace what they share."""
-    with _LOWERING:
+    with _in_turn():
         return jax.eval_shape(function, *arguments)
 
 

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 
 from jaxblup.arrays import Blocks, Columns, Square, take
@@ -108,5 +109,15 @@ def _sums(records: Records, load: Load) -> Sums:
     return Sums(levels, fixed.transpose(alpha), by_term, inner(rest, alpha))
 
 
+def _like_sums(records: Records, load: Load) -> Sums:
+    (fixed, terms), some = records.predictor, jax.tree.leaves(load)[0]
+
+    def like(*shape: int) -> Columns:
+        return jnp.empty((*shape, some.shape[-1]), some.dtype)
+
+    by_term = {term.name: like(term.size, term.effects) for term in terms}
+    return Sums(like(*fixed.absorbed_free.shape), like(*fixed.free.shape), by_term, like())
+
+
 _absorb_in_runs = two_forms(native.absorb)(_absorb)
-_sums_in_runs = two_forms(native.sums)(_sums)
+_sums_in_runs = two_forms(native.sums, _like_sums)(_sums)

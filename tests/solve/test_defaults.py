@@ -1,5 +1,7 @@
 """What a large model chooses for itself, and how its checkpoints outlast those choices."""
 
+import gc
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -139,3 +141,12 @@ def test_an_accelerator_sweeps_a_generation_at_a_time(monkeypatch):
     model = problem.build()
     found = problem.ours(model, "animal", jb.blup(model, problem.variances).effects["animal"])
     np.testing.assert_allclose(found, Answer(problem).effects("animal"), atol=1e-6)
+
+
+@pytest.mark.parametrize("switch", [gc.disable, gc.enable])
+def test_compiling_leaves_the_garbage_collector_as_it_was(one, switch):
+    switch()
+    jb.blup(*one)
+    collects = gc.isenabled()
+    gc.enable()
+    assert collects == (switch is gc.enable)
