@@ -34,6 +34,7 @@ class _Forms:
     arguments: Any  # the shape of their tree
     results: Any
     avals: tuple[Any, ...]  # of the results
+    is_double: bool  # whether x64 was on at the call
 
 
 def two_forms(
@@ -51,11 +52,15 @@ def two_forms(
 
         @functools.partial(jax.jit, inline=True)
         def either(*arguments: Any) -> Any:
-            jaxpr, shapes = jax.make_jaxpr(like or in_jax, return_shape=True)(*arguments)
+            # Under shard_map a result's type also says between which devices it differs.
+            is_mapped = bool(jax.sharding.get_abstract_mesh().manual_axes)
+            typed = in_jax if like is None or is_mapped else like
+            jaxpr, shapes = jax.make_jaxpr(typed, return_shape=True)(*arguments)
             if not _is_narrow((arguments[1:], shapes)):
                 return in_jax(*arguments)
             leaves, tree = jax.tree.flatten(arguments)
-            forms = _Forms(write, in_jax, tree, jax.tree.structure(shapes), (*jaxpr.out_avals,))
+            results, is_double = jax.tree.structure(shapes), jax.config.values["jax_enable_x64"]
+            forms = _Forms(write, in_jax, tree, results, tuple(jaxpr.out_avals), is_double)
             return forms.results.unflatten(_pass.bind(*leaves, forms=forms))
 
         @functools.wraps(jax_form)
@@ -91,7 +96,8 @@ def _is_narrow(tree: Any) -> bool:
 
 
 def _in_jax(*leaves: Any, forms: _Forms) -> list[Any]:
-    results = jax.tree.leaves(forms.in_jax(*forms.arguments.unflatten(leaves)))
+    with jax.enable_x64(forms.is_double):
+        results = jax.tree.leaves(forms.in_jax(*forms.arguments.unflatten(leaves)))
     assert _shapes(results) == _shapes(forms.avals), forms.write
     return results
 

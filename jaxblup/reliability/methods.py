@@ -67,7 +67,7 @@ def precompile_guided(
     """Compile its samples with the default options, without drawing any."""
     schedule = resources.schedule(model, _GUIDED_SAMPLES, _TOLERANCE)
     equations = Prepared(padded(model).model, variances, _TOLERANCE).shapes_at(schedule)
-    guided.sample.precompile(equations, views, key, 0, 0, 1, schedule)
+    guided.sample.precompile(equations, views, key, 0, 0, schedule.strides_a_call, schedule)
 
 
 @dataclass(frozen=True)

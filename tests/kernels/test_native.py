@@ -223,3 +223,33 @@ def test_crowded_levels_keep_their_digits_in_float32():
     expected = np.bincount(records["b"], 0.1 + records["b"] - means[records["a"]])
     np.testing.assert_allclose(sums.levels.ravel(), means, 1e-6)
     np.testing.assert_allclose(sums.terms["b"].ravel(), expected, atol=1e-6 * expected.max())
+
+
+def test_a_result_differs_between_devices_if_an_argument_does():
+    mesh, split = (
+        jax.sharding.Mesh(np.array(jax.devices()[:1]), "d"),
+        jax.sharding.PartitionSpec("d"),
+    )
+
+    def summed(values):
+        sums = rows.scatter(jnp.zeros((3, 1, 1)), jnp.zeros(len(values), int), values)
+        assert jax.typeof(sums) == jax.typeof(values[:3])
+        return sums
+
+    assert (
+        jax.shard_map(summed, mesh=mesh, in_specs=split, out_specs=split)(jnp.ones((5, 1, 1)))[0]
+        == 5
+    )
+
+
+def test_a_jax_form_has_the_precision_of_its_call():
+    links, z = links_of(53), normal("f4", 53, 1, 1)
+    relationship = Relationship(links, jnp.ones(53), jnp.ones(53))
+
+    def widened(z):
+        with jax.enable_x64(True):
+            return relationship.matvec(z.astype("f8")).astype("f4")
+
+    expected = widened(z)
+    with jax.enable_x64(False):
+        np.testing.assert_allclose(jax.export.export(jax.jit(widened))(z).call(z), expected, 1e-6)
