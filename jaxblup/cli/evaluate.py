@@ -1,7 +1,7 @@
 """The steps of an evaluation: read, REML, BLUP, PEV and the tables."""
 
 from argparse import Namespace
-from contextlib import nullcontext
+from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import partial
 from importlib import import_module
@@ -55,8 +55,7 @@ def evaluate(arguments: Namespace, console: Console, checkpoints: Checkpoints) -
     job = _Job(inputs, arguments, console, checkpoints, mesh_for(model, arguments))
     has_factor = job.has_factor()
     if inputs.variances is None:
-        with meanwhile(job.precompile) if not has_factor and job.mesh is None else nullcontext():
-            fit = job.reml()
+        fit = job.reml(precompiles=not has_factor and job.mesh is None)
         variances = fit.variances
     else:
         fit, variances = None, as_matrices(model, inputs.variances)
@@ -136,12 +135,14 @@ class _Job:
                 model, variances, views, key, Resources(memory=memory_from(arguments))
             )
 
-    def reml(self) -> Fit:
+    def reml(self, precompiles: bool) -> Fit:
         arguments = self.arguments
-        with self.console.step("reml", "REML") as update:
+        with self.console.step("reml", "REML") as update, ExitStack() as beside:
 
             def watch(round_: int, distance: float) -> None:
                 update(f"round {round_}, {distance:.2g} standard errors to go", None)
+                if precompiles and round_ == 1:  # REML's own programs come first
+                    beside.enter_context(meanwhile(self.precompile))
 
             return reml(
                 self.inputs.model,
