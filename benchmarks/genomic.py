@@ -1,41 +1,30 @@
-"""GBLUP and single step at scale, from PLINK files of linked markers."""
-
-from functools import partial
+"""GBLUP at scale, from PLINK files of linked markers."""
 
 import polars as pl
-from common import VARIANCES, compiled, in_own_process, peak_gigabytes, table, timed
+from common import in_own_process, peak_gigabytes, table, timed
 from populations import herd
 
 import jaxblup as jb
 
-CASES = (("genomic", 50_400, 50_000), ("single_step", 500_000, 10_000))  # animals, and genotyped
+VARIANCES = {"genomic": 1.0, "residual": 3.0}
 
 
-def measure(term, folder):
+def measure(folder):
     genotypes, reading = timed(lambda: jb.read_genotypes(folder / "genotypes.bed"))
     records = pl.read_csv(folder / "records.csv")
-    pedigree, variances = folder / "pedigree.csv", VARIANCES
-    if term == "genomic":
-        records = records.filter(pl.col("id").cast(pl.String).is_in(genotypes.ids.tolist()))
-        pedigree, variances = None, {"genomic": 1.0, "residual": 3.0}
-    formula = f"y1 ~ factor(cg) + {term}(id)"
-    build = partial(jb.build_model, formula, records, pedigree=pedigree, genotypes=genotypes)
-    model, building = timed(build)
-    solve, _ = compiled(jb.blup, model, variances)
-    solution, solving = timed(solve)
+    records = records.filter(pl.col("id").cast(pl.String).is_in(genotypes.ids.tolist()))
+    formula = "y1 ~ factor(cg) + genomic(id)"
+    model, building = timed(lambda: jb.build_model(formula, records, genotypes=genotypes))
+    solution, solving = timed(lambda: jb.blup(model, VARIANCES))
     assert solution.converged
-    sizes = (f"{x:,}" for x in (model.term().size, len(genotypes)))
-    seconds = (f"{x:.0f}" for x in (reading, building, solving))
-    return [f"`{term}`", *sizes, *seconds, int(solution.iterations), f"{peak_gigabytes():.1f}"]
+    seconds = (f"{x:.0f}" for x in (reading, building, solving, reading + building + solving))
+    return [f"{len(genotypes):,}", *seconds, int(solution.iterations), f"{peak_gigabytes():.1f}"]
 
 
-def main(cases=CASES, markers=50_000):
-    rows = []
-    for term, animals, genotyped in cases:
-        folder = herd(animals, genome=jb.Genome(markers=markers, genotyped=genotyped))
-        rows.append(in_own_process(measure, term, folder))
-    header = ["Term", "Animals", "Genotyped", "Read, s", "Build, s", "Solve, s"]
-    return table([*header, "Iterations", "Peak GB"], rows)
+def main(animals=50_400, genotyped=50_000, markers=50_000):
+    folder = herd(animals, genome=jb.Genome(markers=markers, genotyped=genotyped))
+    header = ["Animals", "Read, s", "Build, s", "Compile and solve, s", "Total, s", "Iterations"]
+    return table([*header, "Peak GB"], [in_own_process(measure, folder)])
 
 
 if __name__ == "__main__":

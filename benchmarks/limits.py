@@ -236,7 +236,7 @@ def single_step(size):
     pedigree, records = half_sibs(size)
     pedigree, doses = jb.read_pedigree(pedigree), rng.integers(0, 3, (size, 256), np.int8)
     genotypes = jb.read_genotypes(doses, ids=records["id"])
-    formula = "y ~ single_step(id, blend=0.5, tune=false)"
+    formula = "y ~ single_step(id, blend=0.5, tune=false, form='dense')"
     model = jb.build_model(formula, records, pedigree=pedigree, genotypes=genotypes)
     solution, place = solved(model, VARIANCES), places(pedigree.ids)
     weighted, means = np.ravel(model.y - solution.fitted) / 2, doses.mean(axis=0)
@@ -300,7 +300,7 @@ def exact_memory(size):
 
 @case(int(limits.memory_ceiling() / limits.FILE_COPIES))
 def file(size):
-    """Gzipped doses with all their decimals. A file of twice the size is refused."""
+    """Gzipped doses with all their decimals. Twice as many are refused if they are not UTF-8."""
     doses = rng.integers(0, 3, (20, 25_000))
     doses[:, ::10] = 0  # these markers are dropped
     rows = [b"".join(b",%.18e" % dose for dose in row) + b"\n" for row in doses]
@@ -308,7 +308,7 @@ def file(size):
     content = b"".join(gzip.compress(b"%010d" % i) + members[i % 20] for i in range(count))
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "doses.csv.gz")
-        path.write_bytes(2 * content)
+        path.write_bytes(gzip.compress("é".encode("cp1252")) + 2 * content)
         with contextlib.suppress(jb.LimitError):
             jb.read_genotypes(path)
             raise AssertionError("the larger file was read")

@@ -24,11 +24,15 @@ from .exceptions import LimitError as LimitError
 from .exceptions import ModelWarning as ModelWarning
 from .exceptions import PedigreeError as PedigreeError
 from .exceptions import PedigreeWarning as PedigreeWarning
+from .genotypes.checks import GenotypeChecks as GenotypeChecks
+from .genotypes.checks import genotype_checks as genotype_checks
 from .genotypes.genotypes import Genotypes as Genotypes
 from .inference.comparison import likelihood_ratio_test as likelihood_ratio_test
 from .inference.fit import Estimate as Estimate
 from .inference.fit import Fit as Fit
 from .inference.reml import reml as reml
+from .io.gamma import estimate_gamma as estimate_gamma
+from .io.gamma import with_metafounders as with_metafounders
 from .io.genotypes.markers import predict_genotypes as predict_genotypes
 from .io.genotypes.read import read_genotypes as read_genotypes
 from .io.matrices.read import read_matrix as read_matrix
@@ -58,6 +62,7 @@ from .results.cross_validation import CrossValidation as CrossValidation
 from .results.cross_validation import cross_validate as cross_validate
 from .results.decomposition import decompose as decompose
 from .results.markers import marker_effects as marker_effects
+from .results.markers import polygenic_effects as polygenic_effects
 from .results.tables import breeding_values as breeding_values
 from .results.tables import fixed_effects as fixed_effects
 from .results.tables import random_effects as random_effects

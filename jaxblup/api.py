@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import polars as pl
+from jax.sharding import Mesh
 
 from jaxblup.build.assemble import assemble
 from jaxblup.build.bases import Bases, bases_of
@@ -86,6 +87,7 @@ def build_model(
     residual_by: str | None = None,
     missing: MissingCodes = (),
     bases: Fit | Model | FileSource | None = None,
+    marker_mesh: Mesh | None = None,
 ) -> Model:
     """Compile a formula and records to a `Model`.
 
@@ -103,6 +105,7 @@ def build_model(
         missing: One or more codes for a missing value, beyond empty cells and NA.
         bases: An earlier `Fit`, `Model` or fit.json, whose variances are to be used. Random
             regressions then keep its polynomials.
+        marker_mesh: Devices that each hold a share of the markers.
 
     Returns:
         A `Model`, whose `y` is (records, traits).
@@ -122,7 +125,8 @@ def build_model(
         if both := own.keys() & matrix.keys():
             raise InputError(f"{listing(both)} has both a matrix and a structure; give one.")
         own, matrix = own | {name: _matrix(one) for name, one in matrix.items()}, None
-    relatives = Relatives(pedigree, genotypes, None if matrix is None else _matrix(matrix), own)
+    unnamed = None if matrix is None else _matrix(matrix)
+    relatives = Relatives(pedigree, genotypes, unnamed, own, marker_mesh)
     table = read_records(records, parsed, as_words(missing))
     return assemble(parsed, table, relatives, weights, residual_by, _bases(bases))
 

@@ -137,6 +137,14 @@ def _fields(cls: Any) -> list[str]:
     return [field.name for field in dataclasses.fields(cls) if "derived" not in field.metadata]
 
 
+def _defaults(cls: Any) -> dict[str, Any]:
+    """A field that one of our classes gained later is None in the files from before."""
+    if issubclass(cls, tuple) or not cls.__module__.startswith("jaxblup."):
+        return {}
+    fields = dataclasses.fields(cls)
+    return {f.name: None for f in fields if f.default is None and f.name in _fields(cls)}
+
+
 class _Decoder:
     def __init__(self, name: str, objects: list[Any], archive: Any) -> None:
         self.name, self.objects, self.archive = name, objects, archive
@@ -171,15 +179,16 @@ class _Decoder:
             self.rounded |= is_float and array.itemsize > float_dtype().itemsize
             return jax.device_put(array.astype(float_dtype()) if is_float else array)
         frame = pl.read_ipc(io.BytesIO(array.tobytes()))
-        return {"frame": frame, "series": frame.to_series()}[kind]
+        return frame if kind == "frame" else frame.to_series()
 
     def _object(self, name: str, stored: dict[str, Any]) -> Any:
         if name not in _CLASSES:
             raise InputError(f"{self.name} holds a {name}; define or import that class first.")
         cls: Any = _CLASSES[name]
-        if sorted(stored) != sorted(_fields(cls)):
+        defaults = _defaults(cls)
+        if sorted({*stored, *defaults}) != sorted(_fields(cls)):
             raise InputError(f"{self.name} holds a {name} with other fields than that class has.")
-        fields = {field: self.decode(value) for field, value in stored.items()}
+        fields = defaults | {field: self.decode(value) for field, value in stored.items()}
         if issubclass(cls, tuple):
             return cls(**fields)
         value = object.__new__(cls)  # a user's own __init__ may take something else

@@ -31,6 +31,7 @@ CONTRASTS = 10_000
 EXACT_EQUATIONS = 500_000
 SAMPLES = 1_000_000
 FILE_COPIES = 3  # the memory to read a file, in multiples of its unpacked size
+GENOTYPE_COPIES = 0.5  # likewise for genotypes, of which only the packed doses are kept
 TABLE_COPIES = 12  # and to split a text table into cells
 
 _given: float | None = None  # for the whole process, since its threads share the memory

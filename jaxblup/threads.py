@@ -1,4 +1,4 @@
-"""Jobs side by side. A kernel takes one core, and XLA runs one program at a time for a thread.
+"""Jobs side by side. Most kernels take one core, and XLA runs one program at a time for a thread.
 
 A job's warnings and errors come when its result is taken, so their order is always the same.
 """

@@ -1,3 +1,5 @@
+import gc
+import json
 import os
 from importlib.metadata import version
 from pathlib import Path
@@ -8,6 +10,7 @@ QUICK = " --xla_cpu_use_fusion_emitters=false" * version("jaxlib").startswith("0
 os.environ.setdefault("XLA_FLAGS", f"--xla_backend_optimization_level=0{QUICK}")
 os.environ.setdefault("JAX_ENABLE_COMPILATION_CACHE", "false")  # in commands that tests start
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+gc.set_threshold(50_000)  # tracing makes many objects that last
 
 import jax  # noqa: E402
 import pytest  # noqa: E402
@@ -69,3 +72,9 @@ def command(capsys):
 def release_programs():
     yield
     jax.clear_caches()
+
+
+@pytest.fixture(scope="session")
+def described(reference):
+    """The cases that are stated in words, by name."""
+    return {case["name"]: case for case in json.loads((reference / "described.json").read_text())}

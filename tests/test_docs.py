@@ -58,10 +58,11 @@ def test_every_limit_is_in_the_manual():
         "BYTES_PER_ANIMAL": "A pedigree",
         "FILE_COPIES": "A file",
         "TABLE_COPIES": "A text table",
-        "BYTES_PER_GENOTYPED_PAIR": "`single_step`",
+        "GENOTYPE_COPIES": "Text genotypes",
+        "BYTES_PER_GENOTYPED_PAIR": "Dense `single_step`",
     }
     text = (ROOT / "docs/limits.md").read_text(encoding="utf-8")
-    rows = re.findall(r"^\| (.+?) \| ([\d,]+) \|", text, re.M)
+    rows = re.findall(r"^\| (.+?) \| ([\d,.]+) \|", text, re.M)
     constants = {name: value for name, value in vars(limits).items() if name.isupper()}
     assert f"over {constants.pop('ANIMALS'):,} animals" in text
     assert len(rows) == len(constants)

@@ -17,7 +17,8 @@ AREAS = {
     "Genotypes Model Covariance",
     "Solving": "blup Solution Status predict",
     "Tables": "breeding_values fixed_effects random_effects decompose trends",
-    "Genomics": "marker_effects predict_genotypes validate",
+    "Genomics": "marker_effects polygenic_effects predict_genotypes genotype_checks GenotypeChecks "
+    "with_metafounders estimate_gamma validate",
     "Prediction errors": "pev PredictionErrors animal_pev contrasts Contrasts connectedness "
     "selection_response fixed_standard_errors",
     "Variance components": "reml Fit Estimate likelihood_ratio_test",

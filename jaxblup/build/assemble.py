@@ -65,6 +65,7 @@ def assemble(
         *records.notes,
         *(f"from the pedigree: '{c}', that of '{of}'" for c, (of, _) in from_pedigree.items()),
         *[repr(relatives.genotypes)] * (relatives.genotypes is not None),
+        *_of_metafounders(pedigree),
         *term_notes,
         *fixed_notes,
     )
@@ -94,6 +95,17 @@ def assemble(
         plan=plan(),
         description=description,
     )
+
+
+def _of_metafounders(pedigree: Pedigree | None) -> list[str]:
+    """The factor is that of Legarra et al. 2015."""
+    if pedigree is None or pedigree.gamma is None:
+        return []
+    factor = 1 + pedigree.gamma.diagonal().mean() / 2 - pedigree.gamma.mean()
+    return [
+        f"metafounders: {len(pedigree.groups):,}; a genetic variance times {factor:.4g} is that "
+        "among unrelated founders"
+    ]
 
 
 def _require_columns(formula: Formula, table: Table) -> None:
@@ -144,6 +156,8 @@ def _place_in_pedigree(
         pedigree = complete_pedigree(pedigree, [genotypes.labels], "the genotypes")
     ids = [table.animals(column, unknown[column]) for column in formula.pedigree_columns]
     pedigree = complete_pedigree(pedigree, ids, table.source)
+    if pedigree.gamma is not None:
+        pedigree = pedigree.all_grouped()
     rows = positions(ids[0], pedigree.labels)
     if pedigree.has_fixed_groups:
         counts = np.zeros((len(pedigree) + 1, records.y.shape[1]))  # the last row is for none

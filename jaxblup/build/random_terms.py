@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 
 from jaxblup import limits
-from jaxblup.arrays import to_device
+from jaxblup.arrays import HostVector, to_device
 from jaxblup.build.bases import Bases, on_stored_bases
 from jaxblup.build.codings import code
 from jaxblup.build.kinship import Kinship
@@ -21,10 +21,11 @@ from jaxblup.kernels.sums import spill_for
 from jaxblup.model.coding import Covariates, factors_of
 from jaxblup.model.description import Regressors, Source, TermDescription
 from jaxblup.model.random import Incidence, RandomTerm
-from jaxblup.model.terms import INDEPENDENT_FUNCTIONS, Formula, RandomSpec
+from jaxblup.model.terms import GENOTYPE_FUNCTIONS, INDEPENDENT_FUNCTIONS, Formula, RandomSpec
 from jaxblup.pedigree.columns import role
 from jaxblup.table import Table, positions
 
+_GUESSED_RATIO = 1 / 3  # of the genetic variance to the residual
 Link = tuple[int, int, int]  # trait, effect, regressor
 Uses = list[tuple[int, RandomSpec]]  # a term as each trait has it
 
@@ -93,6 +94,8 @@ def _build_term(uses: Uses, setting: Setting) -> tuple[RandomTerm, TermDescripti
         incidence(source, links, levels, records.table, records.covariates)
         for source, links in effects.links.items()
     )
+    if first.function in GENOTYPE_FUNCTIONS:
+        structure = structure.adapted(_guessed_information(incidences, structure.size))
     labels, traits = tuple(effects.labels), tuple(effects.traits)
     term = RandomTerm(incidences, structure, None, None, first.name, labels, traits, first.diagonal)
     kinship = setting.kinship
@@ -109,6 +112,12 @@ def _build_term(uses: Uses, setting: Setting) -> tuple[RandomTerm, TermDescripti
         relationships={frozenset(pair): kinship.relationship(*pair) for pair in pairs},
     )
     return term, about, _without_levels(term, about, setting)
+
+
+def _guessed_information(incidences: Sequence[Incidence], levels: int) -> HostVector:
+    """On each level, from the records through the first column that has any."""
+    part = next(part for part in incidences if part.known().any())
+    return _GUESSED_RATIO * np.bincount(np.asarray(part.index), part.known(), levels)
 
 
 def _effects_of(uses: Uses, setting: Setting) -> _Effects:

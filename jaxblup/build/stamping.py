@@ -33,6 +33,8 @@ def stamp_of(
     arrays += [part.index for term in terms for part in term.incidences]
     arrays += [about.pedigree.parents, about.pedigree.group_of] if about.pedigree else []
     arrays += [about.genotypes.means] if about.genotypes else []
+    optional = (pedigree and pedigree.gamma, about.genotypes and about.genotypes.weights)
+    arrays += [x.astype(np.float32) for x in optional if isinstance(x, np.ndarray)]
     arrays += [x for t in terms if about.terms[t.name].function == "related" for x in _entries(t)]
     checksum = zlib.crc32(repr(names).encode())
     for series in labels:
@@ -44,7 +46,8 @@ def stamp_of(
 
 def _kind(spec: RandomSpec) -> tuple:
     regressors = [list(map(str, product)) for product in spec.regressors]
-    return spec.function, spec.options, [key.share for key in spec.keys], regressors
+    options = tuple(option for option in spec.options if option[0] != "form")
+    return spec.function, options, [key.share for key in spec.keys], regressors
 
 
 def _entries(term: RandomTerm) -> list[np.ndarray]:

@@ -7,10 +7,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from jaxblup.arrays import HostMatrix, float_dtype, is_traced, to_device, to_host
-from jaxblup.covariance.additive import Additive
+from jaxblup.covariance.additive import Additive, Metafounded
 from jaxblup.covariance.base import Covariance
 from jaxblup.covariance.genomic import Markers
 from jaxblup.covariance.identity import Identity
+from jaxblup.covariance.marker_step import MarkerStep
 from jaxblup.covariance.replicated import Replicated
 from jaxblup.covariance.single_step import SingleStep
 from jaxblup.covariance.sparse_inverse import SparseInverse
@@ -21,7 +22,10 @@ from jaxblup.exceptions import InputError, ModelWarning, warn
 _COLUMNS = 3
 _SLACK = 1e-3
 _MOST_DENSE_LEVELS = 2_000
-_TESTED = (Additive, Identity, Markers, SingleStep, SparseInverse, SparseRoot, Spectral)
+_TESTED = (
+    Additive, Identity, Markers, MarkerStep, Metafounded, SingleStep, SparseInverse, SparseRoot,
+    Spectral,
+)  # fmt: skip
 
 
 def require_interface(term: str, structure: Any) -> None:

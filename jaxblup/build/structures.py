@@ -5,19 +5,21 @@ from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import polars as pl
+from jax.sharding import Mesh
 
 from jaxblup.build.codings import sorted_combinations
-from jaxblup.covariance.additive import Additive
+from jaxblup.covariance.additive import Additive, Metafounded
 from jaxblup.covariance.base import Covariance
 from jaxblup.covariance.genomic import genomic
 from jaxblup.covariance.identity import Identity
+from jaxblup.covariance.marker_step import single_step
 from jaxblup.covariance.replicated import Replicated
-from jaxblup.covariance.single_step import single_step
 from jaxblup.exceptions import InputError, listing
 from jaxblup.genotypes.genotypes import Genotypes
 from jaxblup.model.coding import joined
 from jaxblup.model.terms import GENOTYPE_FUNCTIONS, INDEPENDENT_FUNCTIONS, RandomSpec
 from jaxblup.pedigree.pedigree import Pedigree
+from jaxblup.pedigree.relationship import Relationship
 from jaxblup.spelling import respelt
 from jaxblup.table import Table, positions
 
@@ -33,6 +35,7 @@ class Relatives:
     genotypes: Genotypes | None = None
     matrix: Labelled | None = None  # for the related() terms that have none of their own
     structures: Mapping[str, Labelled] = field(default_factory=dict)
+    marker_mesh: Mesh | None = None  # its devices share the markers
 
     def name_for(self, spec: RandomSpec) -> str | None:
         """Which of the `structures` a related() term takes: related(id:env) may take related's."""
@@ -51,7 +54,8 @@ def structure_for(spec: RandomSpec, cells: Cells, table: Table, relatives: Relat
         labels = _labels(spec, sorted_combinations(pl.concat(cells.values())))
         return Levels(labels, Identity(len(labels)))
     if spec.environment and relatives.pedigree is not None:  # groups belong to the main effect
-        relatives = replace(relatives, pedigree=replace(relatives.pedigree, group_variance=None))
+        plain = replace(relatives.pedigree, group_variance=None, gamma=None)
+        relatives = replace(relatives, pedigree=plain)
     own = _related_levels(spec, relatives)
     if own.pedigree is None:
         _require(spec, cells, own.labels, table)
@@ -88,21 +92,34 @@ def _related_levels(spec: RandomSpec, relatives: Relatives) -> Levels:
             raise InputError(f"{spec.function}() needs genotypes (--genotypes).")
         if not genotypes.kept.any():
             raise InputError(f"No marker is left for {spec.function}(); {genotypes}.")
+        if relatives.marker_mesh is not None and options.get("form") == "dense":
+            raise InputError('Markers cannot be split over devices with form="dense".')
         if spec.function == "genomic":
-            return Levels(genotypes.labels, genomic(genotypes, **options))
+            return Levels(genotypes.labels, genomic(genotypes, relatives.marker_mesh, **options))
     if pedigree is None:
         raise InputError(f"{spec.function}() needs a pedigree (--pedigree).")
+    labels, relationship = _of_pedigree(pedigree)
     if spec.function == "single_step" and genotypes is not None:
         genotypes.require_diploid("single_step()")
         if pedigree.group_variance is not None:
-            raise InputError("single_step() takes fixed genetic groups, but not random ones.")
-        return Levels(pedigree.labels, single_step(pedigree, genotypes, **options), pedigree)
-    if pedigree.group_variance is None:
-        return Levels(pedigree.labels, Additive(pedigree.relationship), pedigree)
+            raise InputError(
+                "single_step() takes fixed genetic groups or metafounders, but not random groups."
+            )
+        rows = positions(genotypes.labels, labels)
+        structure = single_step(relationship, rows, genotypes, relatives.marker_mesh, **options)
+        return Levels(labels, structure, pedigree)
+    kind = Additive if pedigree.gamma is None else Metafounded
+    return Levels(labels, kind(relationship), pedigree)
+
+
+def _of_pedigree(pedigree: Pedigree) -> tuple[pl.Series, Relationship]:
+    if not pedigree.has_random_groups:
+        return pedigree.labels, pedigree.relationship
     labels = pl.concat([pl.Series(pedigree.groups), pedigree.labels])
     if labels.n_unique() < len(labels):
-        raise InputError("A random genetic group has the name of an animal; rename it.")
-    return Levels(labels, Additive(pedigree.relationship_with_groups()), pedigree)
+        kind = "random genetic group" if pedigree.gamma is None else "metafounder"
+        raise InputError(f"A {kind} has the name of an animal; rename it.")
+    return labels, pedigree.relationship_with_groups()
 
 
 def _require(spec: RandomSpec, cells: Cells, known: pl.Series, table: Table) -> None:

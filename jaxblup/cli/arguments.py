@@ -192,6 +192,19 @@ def _fit(command: ArgumentParser) -> None:
         help="drop markers with a rarer allele",
     )
     add(
+        "--marker-weights",
+        action=_Once,
+        type=Path,
+        metavar="FILE",
+        help="a table of marker and weight, for G",
+    )
+    add(
+        "--gamma",
+        action=_Once,
+        metavar="FILE|estimate",
+        help="make the groups metafounders, with these relationships",
+    )
+    add(
         "--matrix",
         action="append",
         default=[],
@@ -318,6 +331,7 @@ def _fit(command: ArgumentParser) -> None:
         metavar="N",
         help="CPU devices that share the samples (default: one, on all cores)",
     )
+    add("--split-markers", action="store_true", help="the devices share the markers instead")
     add = command.add_argument_group(
         "several processes", "Give every process the same command."
     ).add_argument

@@ -40,4 +40,9 @@ def configure_jax(arguments: Namespace) -> None:
 def mesh_for(model: Model, arguments: Namespace) -> Mesh | None:
     """All devices, unless the model is too small to repay them and none were asked for."""
     wanted = is_large(model) or arguments.devices or arguments.coordinator
+    wanted = wanted and model.marker_mesh is None
     return Mesh(np.array(jax.devices()), "samples") if wanted and jax.device_count() > 1 else None
+
+
+def marker_mesh_for(arguments: Namespace) -> Mesh | None:
+    return Mesh(np.array(jax.devices()), "markers") if arguments.split_markers else None

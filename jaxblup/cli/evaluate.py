@@ -19,9 +19,11 @@ from jaxblup.cli.inputs import Inputs, memory_from, read_inputs
 from jaxblup.exact.planning import exact_is_cheap, sampling_is_quicker
 from jaxblup.exact.solution import exact_solution
 from jaxblup.exceptions import InputError
+from jaxblup.genotypes.checks import genotype_checks
 from jaxblup.inference.fit import Fit
 from jaxblup.inference.probes import precompile_probes
 from jaxblup.inference.reml import reml
+from jaxblup.io.gamma import gamma_table
 from jaxblup.io.stored.checkpoints import Checkpoints
 from jaxblup.keys import from_words
 from jaxblup.model.index import index_weights
@@ -34,7 +36,7 @@ from jaxblup.reliability.prediction_errors import PredictionErrors
 from jaxblup.reliability.views import Wanted
 from jaxblup.results.decomposition import decompose
 from jaxblup.results.evaluation import Evaluation
-from jaxblup.results.markers import marker_effects
+from jaxblup.results.markers import marker_effects, polygenic_effects
 from jaxblup.results.tables import breeding_values, fixed_effects, random_effects
 from jaxblup.results.trends import trends
 from jaxblup.results.validation import late_records, validate
@@ -53,15 +55,17 @@ def evaluate(arguments: Namespace, console: Console, checkpoints: Checkpoints) -
     model, tol = inputs.model, tolerance(inputs.model, arguments.tol)
     _check_requests(inputs, arguments)
     job = _Job(inputs, arguments, console, checkpoints, mesh_for(model, arguments))
-    has_factor = job.has_factor()
+    has_factor, is_split = job.has_factor(), model.marker_mesh is not None
+    is_alone = job.mesh is None and not is_split
     if inputs.variances is None:
-        fit = job.reml(precompiles=not has_factor and job.mesh is None)
+        fit = job.reml(precompiles=not has_factor and is_alone)
         variances = fit.variances
     else:
         fit, variances = None, as_matrices(model, inputs.variances)
-    has_samples = fit is not None and fit.method != "exact" and not jax.process_index()
+    reports = is_split or not jax.process_index()  # split markers need every process
+    has_samples = fit is not None and fit.method != "exact" and reports
     # The likelihood is sampled now, and kept. The other steps leave a core idle at times.
-    with meanwhile(lambda: fit and fit.loglik, has_samples and job.mesh is None) as likelihood:
+    with meanwhile(lambda: fit and fit.loglik, has_samples and is_alone) as likelihood:
         with console.step("blup", "BLUP"):
             if has_factor:
                 solution = exact_solution(model, variances, memory_from(arguments))
@@ -92,7 +96,9 @@ def _check_requests(inputs: Inputs, arguments: Namespace) -> None:
     if arguments.index:
         index_weights(model.term(), arguments.index)
     if arguments.parts and model.term().structure.pedigree() is None:
-        raise InputError("--parts needs animal() or sire_mgs() as the first genetic term.")
+        raise InputError(
+            "--parts needs animal() or sire_mgs() as the first genetic term, and no --gamma."
+        )
     if arguments.validate:
         late_records(model, inputs.dates, arguments.validate[1])
 
@@ -128,7 +134,7 @@ class _Job:
         sizes = {name: len(model.effects(name)) for name in model.variance_names}
         variances = as_matrices(model, {name: np.eye(size) for name, size in sizes.items()})
         precompile_probes(model, variances, key)
-        has_guides = model.terms and model.is_peeled
+        has_guides = model.terms and model.has_guide
         if has_guides and arguments.pev in ("auto", "guided") and arguments.samples is None:
             views = Wanted(index=arguments.index).views(model, variances)
             precompile_guided(
@@ -192,14 +198,28 @@ class _Job:
             pedigree = about[model.term().name].pedigree
             if pedigree is not None and not np.isnan(pedigree.born).all():
                 tables["trends"] = trends(model, solution)
-        if any(t.function in GENOTYPE_FUNCTIONS and not t.environment for t in about.values()):
-            tables["markers"] = marker_effects(model, variances, solution)
+        tables |= self._genomic_tables(variances, solution)
         if arguments.validate:
             cut = arguments.validate[1]
             tables["validation"] = validate(model, variances, self.inputs.dates, cut)
         fixed = fixed_effects(model, solution, self._fixed_errors(variances, errors))
         random = random_effects(model, solution, errors)
         return tables | {"effects": pl.concat([fixed, random], how="diagonal")}
+
+    def _genomic_tables(self, variances: Variances, solution: Solution) -> dict[str, pl.DataFrame]:
+        model, tables = self.inputs.model, {}
+        about, pedigree = model.description, self.inputs.pedigree
+        functions = {term.function for term in about.terms.values() if not term.environment}
+        if functions.intersection(GENOTYPE_FUNCTIONS):
+            tables["markers"] = marker_effects(model, variances, solution)
+        if "single_step" in functions:
+            tables["polygenic"] = polygenic_effects(model, variances, solution)
+        if about.genotypes is not None:
+            checks = genotype_checks(about.genotypes, pedigree)
+            tables["animal_checks"], tables["marker_checks"] = checks
+        if self.arguments.gamma == "estimate" and pedigree and pedigree.gamma is not None:
+            tables["gamma"] = gamma_table(pedigree.groups, pedigree.gamma)
+        return tables
 
     def _fixed_errors(
         self, variances: Variances, errors: PredictionErrors | None

@@ -24,6 +24,10 @@ _TABLES = (
     "effects.csv",
     "trends.csv",
     "markers.csv",
+    "polygenic.csv",
+    "animal_checks.csv",
+    "marker_checks.csv",
+    "gamma.csv",
     "validation.csv",
     "breeding_values.xlsx",
 )
@@ -41,6 +45,8 @@ _GENOTYPE_OPTIONS = [
     "genotype_missing",
     "ploidy",
     "family_ids",
+    "marker_weights",
+    "split_markers",
 ]
 
 
@@ -54,6 +60,10 @@ def run(arguments: Namespace, console: Console) -> int:
     asked_for = {
         "trends.csv": arguments.pedigree,
         "markers.csv": arguments.genotypes,
+        "polygenic.csv": arguments.genotypes and arguments.pedigree,
+        "animal_checks.csv": arguments.genotypes,
+        "marker_checks.csv": arguments.genotypes,
+        "gamma.csv": arguments.gamma == "estimate",
         "validation.csv": arguments.validate,
         "breeding_values.xlsx": arguments.xlsx,
     }
@@ -89,11 +99,13 @@ def _check(arguments: Namespace) -> None:
     parse_formula(arguments.model)
     if arguments.variances and (arguments.start or arguments.fix):
         raise InputError("--variances skips REML, so it cannot go with --start or --fix.")
-    if not arguments.pedigree and (arguments.groups or arguments.group_by):
+    if not arguments.pedigree and (arguments.groups or arguments.group_by or arguments.gamma):
         raise InputError("Genetic groups need a --pedigree.")
     _warn_of_idle_options(arguments)
     matrices = matrix_files(arguments).values()
-    for source in (arguments.records, arguments.pedigree, arguments.genotypes, *matrices):
+    sources = [arguments.records, arguments.pedigree, arguments.genotypes, *matrices]
+    sources += [arguments.marker_weights, Path(arguments.gamma) if arguments.gamma else None]
+    for source in sources:
         for name in _TABLES:
             protect(source, arguments.out / name)
 

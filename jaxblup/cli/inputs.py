@@ -11,9 +11,11 @@ from jaxblup.api import read_pedigree
 from jaxblup.build.assemble import assemble
 from jaxblup.build.records import Weights
 from jaxblup.build.structures import Relatives
+from jaxblup.cli.devices import marker_mesh_for
 from jaxblup.exceptions import InputError, choose, listing
 from jaxblup.formula.meaning import parse_formula
 from jaxblup.genotypes.genotypes import Genotypes
+from jaxblup.io.gamma import estimate_gamma, with_metafounders
 from jaxblup.io.genotypes.read import read_genotypes
 from jaxblup.io.matrices.read import Matrix, read_matrix
 from jaxblup.io.source import File
@@ -51,6 +53,7 @@ class Inputs:
     """What the files of `jaxblup fit` hold."""
 
     model: Model
+    pedigree: Pedigree | None
     variances: GivenVariances | None
     start: GivenVariances | None
     fixed: GivenVariances | None
@@ -69,12 +72,16 @@ def read_inputs(arguments: Namespace) -> Inputs:
         pedigree = pedigree_from(arguments) if arguments.pedigree else None
         records = read()
 
+    if arguments.gamma and pedigree is not None:
+        pedigree = with_metafounders(pedigree, _gamma(arguments, pedigree, genotypes))
     named = {name: matrix for name, matrix in matrices.items() if name}
-    relatives = Relatives(pedigree, genotypes, matrices.get(None), named)
+    mesh = marker_mesh_for(arguments)
+    relatives = Relatives(pedigree, genotypes, matrices.get(None), named, mesh)
     bases = next((one.bases for one in (variances, fixed, start) if one and one.bases), {})
     model = assemble(formula, records, relatives, weights, arguments.residual_by, bases)
     return Inputs(
         model=model,
+        pedigree=pedigree,
         variances=variances.for_model(model) if variances else None,
         start=start.for_model(model) if start else None,
         fixed=fixed.for_model(model) if fixed else None,
@@ -91,7 +98,18 @@ def _genotypes(arguments: Namespace) -> Genotypes:
         family_ids=arguments.family_ids,
         min_call_rate=arguments.min_call_rate,
         min_frequency=arguments.min_frequency,
+        weights=arguments.marker_weights and file_from(arguments, arguments.marker_weights),
     )
+
+
+def _gamma(
+    arguments: Namespace, pedigree: Pedigree, genotypes: Genotypes | None
+) -> File | pl.DataFrame:
+    if arguments.gamma != "estimate":
+        return file_from(arguments, Path(arguments.gamma))
+    if genotypes is None:
+        raise InputError("--gamma estimate needs --genotypes.")
+    return estimate_gamma(pedigree, genotypes)
 
 
 def _by_name(flag: str, values: list[str], names: list[str]) -> dict[str | None, Path]:

@@ -33,11 +33,15 @@ from jaxblup.kernels.forms import two_forms
 from jaxblup.kernels.links import Links, Window
 from jaxblup.kernels.sweeps import gained_down, gained_up
 from jaxblup.kernels.vectors import PerColumn, inner
+from jaxblup.pedigree.metafounders import WithMetafounders
 from jaxblup.pedigree.relationship import Relationship
 from jaxblup.pedigree.tracing import diagonal_blocks
 
+_CERTAIN = 1e9  # information
+
 
 class Additive(Covariance):
+    is_peeled: ClassVar[bool] = True
     has_guide: ClassVar[bool] = True
     on_host: ClassVar[bool] = True
     relationship: Relationship
@@ -66,8 +70,7 @@ class Additive(Covariance):
         return _Unpeeled(invert(plus_identity(information, diagonal)), self.relationship)
 
     def sparse_precision(self) -> tuple[sp.csr_array, float]:
-        logdet = np.log(to_host(self.relationship.mendelian_variance)).sum()
-        return self.relationship.sparse_inverse(), float(logdet)
+        return self.relationship.sparse_inverse(), self.relationship.host_logdet()
 
     def host_matvec(self, x: HostMatrix) -> HostMatrix:
         from jaxblup.kernels.host_sweeps import times_relationship
@@ -89,6 +92,19 @@ class Additive(Covariance):
         return self.relationship.logdet()
 
 
+class Metafounded(Additive):
+    """K = A(Γ). Its first Mendelian terms are correlated, which the shortcuts for A do not know."""
+
+    on_host: ClassVar[bool] = False
+    host_matvec = Covariance.host_matvec
+
+    def pedigree(self) -> None:  # type: ignore[override]
+        return None
+
+    def padded(self, size: int) -> None:  # type: ignore[override]
+        return None
+
+
 class Peeled(Basis):
     """B⁻¹ = I − gain · P, so that B⁻ᵀ · pivot · B⁻¹ is the term's block of the equations
     but for the fill between mates.
@@ -100,9 +116,6 @@ class Peeled(Basis):
     gain: Blocks
     relationship: Relationship
 
-    descend = native_descent(peeled_descent)
-    ascend = native_ascent(peeled_ascent)
-
     def expand(self, z: Columns) -> Columns:
         return gained_down(self.relationship.links, self.gain, z)
 
@@ -110,14 +123,12 @@ class Peeled(Basis):
         links = self.relationship.links
         if point is None:
             return gained_up(links, self.gain, t, None)
-        q = self.relationship.mendelian(point.v) / per_row(self.relationship.mendelian_variance, t)
+        q = self.relationship.weigh(self.relationship.mendelian(point.v))
         return gained_up(links, self.gain, t + q, q)
 
     def prior_energy(self, point: Point) -> PerColumn:
         deviation = self.relationship.mendelian(point.v)
-        return inner(
-            deviation, deviation / per_row(self.relationship.mendelian_variance, deviation)
-        )
+        return inner(deviation, self.relationship.weigh(deviation))
 
     def precondition(self, residual: Columns) -> Columns:
         """By the gains, so that the pivots need not be held beside them."""
@@ -129,6 +140,13 @@ class Peeled(Basis):
 
     def variance(self) -> HostBlocks:
         return guessed_blocks(self.relationship, self.gain)
+
+
+class _Fused(Peeled):
+    """With independent Mendelian terms, each pass of an iteration is one loop."""
+
+    descend = native_descent(peeled_descent)
+    ascend = native_ascent(peeled_ascent)
 
 
 def guessed_blocks(relationship: Relationship, gain: Blocks) -> HostBlocks:
@@ -148,9 +166,19 @@ def peel(relationship: Relationship, information: Blocks) -> Peeled:
 
     and each parent's information grows by share² · gain · information.
     """
-    variance = relationship.mendelian_variance
-    gain = _gains(relationship.links, variance, information)
-    return Peeled(gain * per_row(variance, gain), gain, relationship)
+    gain = _gains(relationship.links, relationship.mendelian_variance, information)
+    return with_gains(relationship, gain)
+
+
+def pinned_gains(relationship: Relationship, information: Blocks, is_free: Vector) -> Blocks:
+    """With the others held at zero. They have no gain, and pass share² / d to each parent."""
+    information = plus_identity(information, _CERTAIN * (1 - is_free))
+    return per_row(is_free, information) * peel(relationship, information).gain
+
+
+def with_gains(relationship: Relationship, gain: Blocks) -> Peeled:
+    kind = Peeled if isinstance(relationship, WithMetafounders) else _Fused
+    return kind(gain * per_row(relationship.mendelian_variance, gain), gain, relationship)
 
 
 @two_forms(gains, like=lambda links, variance, information: information)

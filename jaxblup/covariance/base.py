@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import abc
-from typing import Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -16,6 +16,7 @@ from jaxblup.arrays import (
     Blocks,
     Columns,
     HostBlocks,
+    HostIndex,
     HostMatrix,
     HostVector,
     Scalar,
@@ -32,6 +33,9 @@ from jaxblup.kernels.forms import Writer, two_forms
 from jaxblup.kernels.vectors import PerColumn, Search, add_scaled, inner
 from jaxblup.pedigree.relationship import Relationship
 
+if TYPE_CHECKING:
+    from jaxblup.covariance.genomic import Markers
+
 Latent = Float[Array, "rank effects batch"]
 
 
@@ -40,6 +44,7 @@ class Point(NamedTuple):
 
     z: Latent
     v: Columns
+    parts: Any = None  # what else its basis found on the way, and needs again
 
 
 class Descent(NamedTuple):
@@ -70,6 +75,13 @@ class Basis(eqx.Module):
     def reduce(self, t: Columns, point: Point | None = None) -> Latent:
         """B' (t + K⁻¹ v) at the point (z, v), or B' t without one."""
 
+    def at(self, z: Latent) -> Point:
+        return Point(z, self.expand(z))
+
+    def drawn(self, structure: Covariance, z: Latent) -> Point:
+        """From standard draws, a point whose prior's part has the covariance B' K⁻¹ B."""
+        return Point(z, structure.colour(z))
+
     def prior_energy(self, point: Point) -> PerColumn:
         """v' K⁻¹ v."""
         return inner(point.z, self.reduce(jnp.zeros_like(point.v), point))
@@ -80,7 +92,7 @@ class Basis(eqx.Module):
     def descend(self, search: Search) -> Descent:
         """The first pass of an iteration: take the last step, turn, and expand the direction."""
         x, z = search.turned(self.precondition(search.residual))
-        point = Point(z, self.expand(z))
+        point = self.at(z)
         return Descent(x, point, self.prior_energy(point))
 
     def ascend(self, t: Columns, point: Point, residual: Latent, length: PerColumn) -> Ascent:
@@ -95,6 +107,10 @@ class Basis(eqx.Module):
     def variance(self) -> HostBlocks:
         """The diagonal blocks of B · inverse_pivot · B', for a structure that `has_guide`."""
         raise NotImplementedError
+
+    def untraced(self, z: Latent) -> Latent | None:
+        """If `variance` leaves out some coordinates, z with zeros for all the others."""
+        return None
 
 
 def native_descent(write: Writer) -> Any:
@@ -134,6 +150,7 @@ class Covariance(eqx.Module):
         >>> by_sex = jb.build_model("weight ~ related(sex)", records, structures=own)
     """
 
+    is_peeled: ClassVar[bool] = False  # whether it is a pedigree, or has independent levels
     has_guide: ClassVar[bool] = False  # whether the guided PEV estimator can use its basis
     on_host: ClassVar[bool] = False  # whether the exact route can use it inside a callback
 
@@ -158,6 +175,11 @@ class Covariance(eqx.Module):
     def dense_levels(self) -> int:
         """The rows of any dense block in `sparse_precision`."""
         return 0
+
+    @property
+    def holds_dense_block(self) -> bool:
+        """Whether the solver's products have that block too."""
+        return bool(self.dense_levels)
 
     @abc.abstractmethod
     def colour(self, z: Latent) -> Columns:
@@ -189,6 +211,18 @@ class Covariance(eqx.Module):
     def diagonal_basis(self, information: Blocks) -> Basis:
         """Coordinates for the plain block-diagonal preconditioner."""
         return self.basis(information)
+
+    def adapted(self, information: HostVector) -> Covariance:
+        """The same K, prepared for records that say about so much of each level."""
+        return self
+
+    def markers(self) -> Markers | None:
+        """Its packed markers, if it works on them."""
+        return None
+
+    def strata(self) -> HostIndex:
+        """A number for each level. The sampled PEV must be precise enough within each number."""
+        return np.zeros(self.size, int)
 
     def pedigree(self) -> Relationship | None:
         """The relationship matrix, if K is one, so that the effects have Mendelian terms."""
@@ -230,6 +264,10 @@ class Covariance(eqx.Module):
     def basis_logdet(self) -> Scalar | float:
         """−log |B' K⁻¹ B| for the B of `basis`. It is zero where B whitens the prior."""
         return 0.0
+
+    def basis_remainder(self, z: Latent) -> Latent | None:
+        """S z, if `basis_logdet` lacks a part −log |S| that can only be sampled."""
+        return None
 
 
 @jax.jit

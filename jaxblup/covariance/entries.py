@@ -4,6 +4,8 @@ Chunks bound the memory of a product. Where they follow the levels of a triangul
 same loop is a substitution. Either way JAX can differentiate, transpose and export it.
 """
 
+from functools import partial
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +14,8 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxblup.arrays import HostIndex, add_at, per_row, take, to_device, to_host
+from jaxblup.kernels.cpu import vectors as native
+from jaxblup.kernels.forms import two_forms
 
 Rows = Float[Array, "rows ..."]
 _WIDEST = 2**15
@@ -50,12 +54,24 @@ class Entries(eqx.Module):
         return sp.csr_array((values[real], places), self.shape)
 
     def _accumulate(self, start: Rows, source: Rows | None, reverse: bool) -> Rows:
-        def add(total: Rows, chunk: tuple[Array, Array, Array]) -> tuple[Rows, None]:
-            rows, columns, values = chunk
-            read = take(total if source is None else source, columns)
-            return add_at(total, rows, per_row(values, read) * read), None
+        if start.ndim == 3 and start.dtype == self.values.dtype and self.values.size:
+            return (_backward if reverse else _forward)(self, start, source)
+        return _accumulate(self, start, source, reverse)
 
-        return lax.scan(add, start, (self.rows, self.columns, self.values), reverse=reverse)[0]
+
+def _accumulate(entries: Entries, start: Rows, source: Rows | None, reverse: bool) -> Rows:
+    def add(total: Rows, chunk: tuple[Array, Array, Array]) -> tuple[Rows, None]:
+        rows, columns, values = chunk
+        read = take(total if source is None else source, columns)
+        return add_at(total, rows, per_row(values, read) * read), None
+
+    return lax.scan(add, start, (entries.rows, entries.columns, entries.values), reverse=reverse)[0]
+
+
+_forward, _backward = (
+    two_forms(write, like=lambda entries, start, source: start)(partial(_accumulate, reverse=back))
+    for write, back in ((native.entries_forward, False), (native.entries_backward, True))
+)
 
 
 def in_chunks(matrix: sp.sparray, levels: HostIndex | None = None) -> Entries:

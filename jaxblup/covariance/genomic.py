@@ -1,32 +1,45 @@
 """VanRaden's first G = Z Z' / (ploidy · Σp(1 − p)) + ridge · I, matrix-free in the markers.
 
 L = [Z / √scale, √ridge · I], so the solver's unknowns are the marker effects: it is SNP-BLUP,
-and G may be singular. One block of markers at a time is expanded to floats.
+and G may be singular.
 """
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Float, UInt
+from jax.sharding import Mesh
+from jaxtyping import Array, Float
 
-from jaxblup.arrays import Columns, Vector, contract, to_device
-from jaxblup.covariance.base import Covariance, Latent
-from jaxblup.covariance.spectral import spectral
+from jaxblup import limits
+from jaxblup.arrays import Blocks, Columns, HostMatrix, HostVector, Vector, cast, to_device, to_host
+from jaxblup.covariance.base import Basis, Covariance, Latent
+from jaxblup.covariance.spectral import check_dense_size, spectral
+from jaxblup.covariance.spectrum import Spectrum, sketched
+from jaxblup.genotypes.doses import Blocked, Doses, in_blocks
 from jaxblup.genotypes.genotypes import Genotypes
-from jaxblup.genotypes.packing import CELLS_AT_ONCE, markers_per_row, unpack
+from jaxblup.genotypes.packing import markers_per_row
+from jaxblup.threads import side_by_side
 
 _DENSE_ANIMALS = 4_000
-Block = tuple[UInt[Array, "rows animals"], Vector]
+_COLUMNS_AT_ONCE = 16
+_MOST_THREADS = 8
+ByBlock = Float[Array, "blocks markers"]
 
 
 class Markers(Covariance):
-    codes: UInt[Array, "blocks rows animals"]
-    means: Float[Array, "blocks markers"]
-    weights: Float[Array, "blocks markers"]  # 1 / √scale, or 0 for a marker that is not used
+    codes: Blocked
+    means: ByBlock
+    weights: ByBlock  # √(weight / scale), or 0 for a marker that is not used
     ridge: float = eqx.field(static=True)
     ploidy: int = eqx.field(static=True, default=2)
+    offsets: ByBlock | None = None  # what each marker's draw adds to every animal
+    spectrum: Spectrum | None = None
+    mesh: Mesh | None = eqx.field(static=True, default=None, metadata={"derived": lambda _: None})
 
     @property
     def size(self) -> int:
@@ -36,27 +49,35 @@ class Markers(Covariance):
     def rank(self) -> int:
         return self.means.size + (self.size if self.ridge else 0)
 
+    @property
+    def has_guide(self) -> bool:  # type: ignore[override]
+        return self.spectrum is not None
+
+    @property
+    def doses(self) -> Doses:
+        return Doses(self.codes, self.means, self.ploidy, self.mesh)
+
+    def markers(self) -> "Markers":
+        return self
+
     def colour(self, z: Latent) -> Columns:
-        effects = z[: self.means.size].reshape(*self.means.shape, -1) * self.weights[:, :, None]
-
-        def add(total: Array, block: tuple[Block, Array]) -> tuple[Array, None]:
-            return total + contract("mi,mk->ik", _centred(*block[0], self.ploidy), block[1]), None
-
-        zero = jnp.zeros((self.size, effects.shape[-1]), z.dtype)
-        total, _ = lax.scan(jax.checkpoint(add), zero, ((self.codes, self.means), effects))
-        u = total.reshape(-1, *z.shape[1:])
+        draws = z[: self.means.size].reshape(self.means.size, -1)
+        u = self.doses.times(self.weights.reshape(-1, 1) * draws)
+        if self.offsets is not None:
+            u += (self.offsets.reshape(-1, 1) * draws).sum(axis=0, keepdims=True)
+        u = u.reshape(-1, *z.shape[1:])
         return u + self.ridge**0.5 * z[self.means.size :] if self.ridge else u
 
     def colour_transpose(self, x: Columns) -> Latent:
-        def project(block: Block) -> Array:
-            return contract("mi,ik->mk", _centred(*block, self.ploidy), x.reshape(len(x), -1))
-
-        z = lax.map(jax.checkpoint(project), (self.codes, self.means)) * self.weights[:, :, None]
+        columns = x.reshape(len(x), -1)
+        z = self.weights.reshape(-1, 1) * self.doses.transposed_times(columns)
+        if self.offsets is not None:
+            z += self.offsets.reshape(-1, 1) * columns.sum(axis=0, keepdims=True)
         z = z.reshape(-1, *x.shape[1:])
         return jnp.concatenate([z, self.ridge**0.5 * x]) if self.ridge else z
 
     def diagonal(self) -> Vector:
-        return _squares(self.codes, self.means, self.weights, self.ploidy) + self.ridge
+        return _diagonal(self)
 
     def column_norms(self) -> Vector:
         """Under Hardy–Weinberg proportions."""
@@ -64,39 +85,93 @@ class Markers(Covariance):
         markers = (self.size * variances * self.weights**2).ravel()
         return jnp.pad(markers, (0, self.rank - len(markers)), constant_values=self.ridge)
 
+    def basis(self, information: Blocks) -> Basis:
+        if self.spectrum is None:
+            return super().basis(information)
+        return self.spectrum.basis(self, information)
 
-def _centred(
-    codes: UInt[Array, "rows animals"], means: Vector, ploidy: int
-) -> Float[Array, "markers animals"]:
-    doses, called = unpack(codes, means.dtype, ploidy)
-    return jnp.where(called, doses - means[:, None], 0)
+    def adapted(self, information: HostVector) -> "Markers":
+        weighing = jax.tree_util.Partial(jnp.multiply, to_device(information)[:, None, None])
+        return self.with_spectrum(weighing, float(information.sum()))
+
+    def with_spectrum(self, weighing: Callable[[Columns], Columns], total: float) -> "Markers":
+        """`weighing` is a pytree that multiplies by the information on the animals."""
+        narrow = cast((self, weighing), np.float32)
+
+        def times(x: HostMatrix) -> HostMatrix:
+            return by_columns(lambda own: _sandwich(*narrow, own), x, np.float32, self.mesh)
+
+        return replace(self, spectrum=sketched(times, self.rank, total))
+
+    def scaled(self, share: float, constant: float) -> "Markers":
+        """For share · G + constant, which is one more marker, in the spare last place."""
+        offsets = np.zeros(self.means.shape) if self.offsets is None else to_host(self.offsets)
+        offsets = offsets * share**0.5
+        offsets[-1, -1] = constant**0.5
+        weights = to_host(self.weights) * share**0.5
+        return replace(self, weights=to_device(weights), offsets=to_device(offsets))
 
 
-def genomic(genotypes: Genotypes, ridge: float) -> Covariance:
-    """Dense where that is cheaper: for few animals that do not far outnumber the markers."""
-    animals = len(genotypes)
-    if animals <= min(_DENSE_ANIMALS, 2 * genotypes.kept.sum()):
-        return spectral(genotypes.dense_relationship() + ridge * np.eye(animals), "G")
-    per_row, count = markers_per_row(genotypes.codes), len(genotypes.codes)
-    rows = min(max(CELLS_AT_ONCE // 2 // animals, 32) // per_row, count)
-    codes = np.pad(genotypes.codes, ((0, -count % rows), (0, 0))).reshape(-1, rows, animals)
+@jax.jit
+def _diagonal(markers: Markers) -> Vector:
+    weights, doses = markers.weights.reshape(-1, 1), markers.doses
+    squares = replace(doses, squared=True).times(weights**2)
+    if markers.offsets is not None:
+        offsets = markers.offsets.reshape(-1, 1)
+        squares += 2 * doses.times(weights * offsets) + (offsets**2).sum()
+    return squares[:, 0] + markers.ridge
 
-    def by_block(values: np.ndarray) -> Array:
-        padded = np.pad(values, (0, len(codes) * rows * per_row - len(values)))
-        return to_device(padded.reshape(len(codes), -1))
 
+@jax.jit
+def _sandwich(markers: Markers, weighing: Callable[[Columns], Columns], z: Latent) -> Latent:
+    return markers.colour_transpose(weighing(markers.colour(z)))
+
+
+def by_columns(
+    function: Callable[[Columns], Any], x: HostMatrix, dtype: Any, mesh: Mesh | None
+) -> HostMatrix:
+    """A function of columns, on a few at a time."""
+    width = min(x.shape[1], _COLUMNS_AT_ONCE)
+
+    def job(first: int) -> Callable[[], HostMatrix]:
+        own = np.zeros((len(x), 1, width), dtype)
+        own[:, 0, : x.shape[1] - first] = x[:, first : first + width]
+        return lambda: to_host(function(jax.device_put(own)))[:, 0]
+
+    threads = 1 if mesh else min(limits.cores(), _MOST_THREADS)
+    images = side_by_side(map(job, range(0, x.shape[1], width)), threads)
+    return np.hstack(list(images))[:, : x.shape[1]]
+
+
+def on_markers(
+    genotypes: Genotypes, ridge: float, mesh: Mesh | None, from_half: bool = False
+) -> Markers:
+    codes = in_blocks(genotypes.codes, mesh)
+    places = codes.shape[0] * codes.shape[1] * markers_per_row(genotypes.codes)
+
+    def by_block(values: HostVector) -> ByBlock:
+        return to_device(np.pad(values, (0, places - len(values))).reshape(len(codes), -1))
+
+    weights = np.sqrt(genotypes.shares(from_half))
+    offsets = weights * (genotypes.means - genotypes.centres(from_half))
     return Markers(
-        codes=jax.device_put(codes),
+        codes=codes,
         means=by_block(genotypes.means),
-        weights=by_block(genotypes.kept / np.sqrt(genotypes.scale)),
+        weights=by_block(weights),
         ridge=ridge,
         ploidy=genotypes.ploidy,
+        offsets=by_block(offsets) if offsets.any() else None,
+        mesh=mesh,
     )
 
 
-@jax.jit(static_argnames="ploidy")
-def _squares(codes: Array, means: Array, weights: Array, ploidy: int) -> Vector:
-    def add(total: Vector, block: tuple[Block, Vector]) -> tuple[Vector, None]:
-        return total + contract("mi,m->i", _centred(*block[0], ploidy) ** 2, block[1] ** 2), None
-
-    return lax.scan(add, jnp.zeros(codes.shape[-1], means.dtype), ((codes, means), weights))[0]
+def genomic(
+    genotypes: Genotypes, mesh: Mesh | None, ridge: float, form: str = "auto"
+) -> Covariance:
+    """Dense where that is cheaper: for few animals that do not far outnumber the markers."""
+    animals = len(genotypes)
+    is_cheaper = animals <= min(_DENSE_ANIMALS, 2 * genotypes.kept.sum()) and mesh is None
+    if form == "markers" or (form == "auto" and not is_cheaper):
+        return on_markers(genotypes, ridge, mesh)
+    check_dense_size("a dense G", animals, 4)
+    return spectral(genotypes.dense_relationship() + ridge * np.eye(animals), "G")

@@ -21,6 +21,7 @@ from jaxblup.kernels.cpu import iteration as native
 
 
 class Identity(Covariance):
+    is_peeled: ClassVar[bool] = True
     has_guide: ClassVar[bool] = True
     on_host: ClassVar[bool] = True
     levels: int = eqx.field(static=True)

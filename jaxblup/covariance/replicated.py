@@ -8,8 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
 
-from jaxblup.arrays import Blocks, Columns, HostBlocks, HostMatrix, HostVector, Scalar, Vector
+from jaxblup.arrays import (
+    Blocks,
+    Columns,
+    HostBlocks,
+    HostIndex,
+    HostMatrix,
+    HostVector,
+    Scalar,
+    Vector,
+)
 from jaxblup.covariance.base import Basis, Covariance, Latent, Point
+from jaxblup.covariance.genomic import Markers
 from jaxblup.kernels.vectors import PerColumn
 
 
@@ -27,6 +37,10 @@ def _unfolded(x: Columns, copies: int) -> Columns:
 class Replicated(Covariance):
     inner: Covariance
     copies: int = eqx.field(static=True)
+
+    @property
+    def is_peeled(self) -> bool:  # type: ignore[override]
+        return self.inner.is_peeled
 
     @property
     def has_guide(self) -> bool:  # type: ignore[override]
@@ -48,6 +62,10 @@ class Replicated(Covariance):
     def dense_levels(self) -> int:
         return self.inner.dense_levels * self.copies
 
+    @property
+    def holds_dense_block(self) -> bool:
+        return self.inner.holds_dense_block
+
     def colour(self, z: Latent) -> Columns:
         return _unfolded(self.inner.colour(_folded(z, self.copies)), self.copies)
 
@@ -62,6 +80,16 @@ class Replicated(Covariance):
 
     def diagonal_basis(self, information: Blocks) -> Basis:
         return self._shared(self.inner.diagonal_basis(self._mean(information)))
+
+    def adapted(self, information: HostVector) -> Covariance:
+        mean = information.reshape(-1, self.copies).mean(axis=1)
+        return Replicated(self.inner.adapted(mean), self.copies)
+
+    def markers(self) -> Markers | None:
+        return self.inner.markers()
+
+    def strata(self) -> HostIndex:
+        return np.repeat(self.inner.strata(), self.copies)
 
     def sparse_precision(self) -> tuple[sp.csr_array, float] | None:
         own = self.inner.sparse_precision()
@@ -79,6 +107,10 @@ class Replicated(Covariance):
 
     def basis_logdet(self) -> Scalar | float:
         return self.copies * self.inner.basis_logdet()
+
+    def basis_remainder(self, z: Latent) -> Latent | None:
+        own = self.inner.basis_remainder(_folded(z, self.copies))
+        return None if own is None else _unfolded(own, self.copies)
 
     def _repeated(self, matrix: sp.csr_array) -> sp.csr_array:
         return sp.kron(matrix, sp.eye_array(self.copies), "csr")
@@ -100,12 +132,23 @@ class _Shared(Basis):
     def expand(self, z: Latent) -> Columns:
         return _unfolded(self.inner.expand(_folded(z, self.copies)), self.copies)
 
+    def at(self, z: Latent) -> Point:
+        return self._of_each(z, self.inner.at(_folded(z, self.copies)))
+
+    def drawn(self, structure: Covariance, z: Latent) -> Point:
+        assert isinstance(structure, Replicated)
+        return self._of_each(z, self.inner.drawn(structure.inner, _folded(z, self.copies)))
+
+    def untraced(self, z: Latent) -> Latent | None:
+        own = self.inner.untraced(_folded(z, self.copies))
+        return None if own is None else _unfolded(own, self.copies)
+
     def reduce(self, t: Columns, point: Point | None = None) -> Latent:
-        point = None if point is None else self._of_all(point)
+        point = None if point is None else point.parts
         return _unfolded(self.inner.reduce(_folded(t, self.copies), point), self.copies)
 
     def prior_energy(self, point: Point) -> PerColumn:
-        return self.inner.prior_energy(self._of_all(point)).reshape(self.copies, -1).sum(axis=0)
+        return self.inner.prior_energy(point.parts).reshape(self.copies, -1).sum(axis=0)
 
     def coordinates(self, v: Columns) -> Latent:
         return _unfolded(self.inner.coordinates(_folded(v, self.copies)), self.copies)
@@ -113,5 +156,5 @@ class _Shared(Basis):
     def variance(self) -> HostBlocks:
         return np.repeat(self.inner.variance(), self.copies, axis=0)
 
-    def _of_all(self, point: Point) -> Point:
-        return Point(_folded(point.z, self.copies), _folded(point.v, self.copies))
+    def _of_each(self, z: Latent, of_all: Point) -> Point:
+        return Point(z, _unfolded(of_all.v, self.copies), of_all)

@@ -25,23 +25,29 @@ from jaxblup.arrays import (
     add_at,
     contract,
     float_dtype,
+    places_of,
     sum_by,
     take,
     to_device,
     to_host,
 )
-from jaxblup.covariance.additive import Additive, peel
+from jaxblup.covariance.additive import peel
 from jaxblup.covariance.base import Basis, Covariance, Point, plus_identity
+from jaxblup.covariance.blending import Moments, Recipe
 from jaxblup.exceptions import InputError
 from jaxblup.genotypes.genotypes import Genotypes
 from jaxblup.kernels.blas import safe_blas
 from jaxblup.kernels.vectors import PerColumn, inner
-from jaxblup.pedigree.pedigree import Pedigree
+from jaxblup.pedigree.metafounders import ancestry
 from jaxblup.pedigree.relationship import Relationship
-from jaxblup.table import positions
 
 Dense = Float[Array, "genotyped genotyped"]
 _COLUMNS_AT_ONCE = 32
+
+
+class SingularBlockError(InputError):
+    def __str__(self) -> str:
+        return "G is singular; raise blend, as in single_step(id, blend=0.05)."
 
 
 class SingleStep(Covariance):
@@ -88,10 +94,26 @@ class SingleStep(Covariance):
         return self.relationship.logdet() + self.logdet_ratio
 
     def sparse_precision(self) -> tuple[sp.csr_array, float]:
-        inverse, logdet = Additive(self.relationship).sparse_precision()
-        pick = sp.eye_array(self.size, format="csr")[np.asarray(self.genotyped)]
-        correction = pick.T @ sp.csr_array(to_host(self.correction)) @ pick
-        return sp.csr_array(inverse + correction), logdet + self.logdet_ratio
+        rows, correction = np.asarray(self.genotyped), to_host(self.correction)
+        return _with_block(self.relationship, rows, correction, self.logdet_ratio)
+
+
+def _with_block(
+    relationship: Relationship, rows: HostIndex, correction: HostMatrix, logdet_ratio: float
+) -> tuple[sp.csr_array, float]:
+    pick = sp.eye_array(relationship.size, format="csr")[rows]
+    inverse = relationship.sparse_inverse() + pick.T @ sp.csr_array(correction) @ pick
+    return sp.csr_array(inverse), relationship.host_logdet() + logdet_ratio
+
+
+def corrected_precision(
+    relationship: Relationship, rows: HostIndex, g: HostMatrix, a: HostMatrix
+) -> tuple[sp.csr_array, float]:
+    """H⁻¹ and log |H|, from G and A22, which are overwritten."""
+    with safe_blas(len(rows)):
+        root_g, root_a = _cholesky(g), _cholesky(a)
+        logdet_ratio = _logdet_ratio(root_g, root_a)
+        return _with_block(relationship, rows, _inverse(root_g) - _inverse(root_a), logdet_ratio)
 
 
 def _on_block(matrix: Dense, genotyped: Index, x: Columns) -> Columns:
@@ -120,24 +142,33 @@ class _Corrected(Basis):
         return self.inner.coordinates(v)
 
 
-def single_step(pedigree: Pedigree, genotypes: Genotypes, blend: float, tune: bool) -> SingleStep:
-    """G is first blended with A22, then shifted and scaled to A22's mean diagonal and mean."""
-    count, advice = len(genotypes), "Use fewer genotyped animals."
+def require_room(count: int) -> None:
+    advice = 'The marker form has no such limit, with sampled PEV and REML: form="markers".'
     limits.enforce("rows in the genotyped block of single step", count, limits.SINGLE_STEP, advice)
     needed = limits.BYTES_PER_GENOTYPED_PAIR * count**2
     limits.enforce_memory("The genotyped block of single step", needed, advice)
-    with safe_blas(count):
-        return _build(pedigree, genotypes, blend, tune)
 
 
-def _build(pedigree: Pedigree, genotypes: Genotypes, blend: float, tune: bool) -> SingleStep:
+def dense_step(
+    relationship: Relationship, rows: HostIndex, genotypes: Genotypes, recipe: Recipe
+) -> SingleStep:
+    require_room(len(rows))
+    with safe_blas(len(rows)):
+        return _build(relationship, rows, genotypes, recipe)
+
+
+def _build(
+    relationship: Relationship, rows: HostIndex, genotypes: Genotypes, recipe: Recipe
+) -> SingleStep:
     """LAPACK overwrites each matrix with the next, so that no more than four are held."""
-    relationship, rows = pedigree.relationship, positions(genotypes.labels, pedigree.labels)
-    g = genotypes.dense_relationship()
-    a = _relationships_among(pedigree, rows)
-    share = _blend(g, a, blend, tune)
+    g = genotypes.dense_relationship(recipe.from_half)
+    a = _relationships_among(relationship, rows)
+    shares = recipe.shares(*(Moments(x.trace() / len(x), x.mean()) for x in (g, a)))
+    g *= shares.markers
+    g += shares.pedigree * a
+    g += shares.constant
     root_a, root_g = _cholesky(a), _cholesky(g)
-    logdet_ratio = 2 * float(np.log(np.diag(root_g) / np.diag(root_a)).sum())
+    logdet_ratio = _logdet_ratio(root_g, root_a)
 
     # With W = L_A⁻¹ and M = L_G' A22⁻¹: A22⁻¹ = W'W, and H − A = A·2 (M'M − W'W) A2·.
     w = lapack.dtrtri(root_a, lower=True, overwrite_c=True)[0]
@@ -148,7 +179,7 @@ def _build(pedigree: Pedigree, genotypes: Genotypes, blend: float, tune: bool) -
 
     shift = blas.dtrmm(1.0, w, m, lower=True, trans_a=True, overwrite_b=True)  # transposed
     shift -= inverse_a
-    correction = _mirrored(lapack.dpotri(root_g, lower=True, overwrite_c=True)[0])
+    correction = _inverse(root_g)
     correction -= inverse_a
     on_host = [correction, shift, inverse_a]
     del a, g, root_a, root_g, w, m, correction, shift, inverse_a
@@ -160,28 +191,23 @@ def _build(pedigree: Pedigree, genotypes: Genotypes, blend: float, tune: bool) -
         pedigree_inverse=_transposed_on_device(on_host.pop(0)),
         self_relationship=to_device(diagonal),
         logdet_ratio=logdet_ratio,
-        marker_share=share,
+        marker_share=shares.markers,
     )
 
 
-def _blend(g: HostMatrix, a: HostMatrix, blend: float, tune: bool) -> float:
-    """Blend and tune G in place, and return the markers' share of it."""
-    count, share = len(g), 1 - blend
-    g *= share
-    g += blend * a
-    if tune and count > 1:
-        slope = (a.trace() / count - a.mean()) / (g.trace() / count - g.mean())
-        g *= slope
-        g += a.mean() - g.mean()
-        share *= slope
-    return float(share)
+def _logdet_ratio(root_g: HostMatrix, root_a: HostMatrix) -> float:
+    return 2 * float(np.log(np.diag(root_g) / np.diag(root_a)).sum())
+
+
+def _inverse(root: HostMatrix) -> HostMatrix:
+    return _mirrored(lapack.dpotri(root, lower=True, overwrite_c=True)[0])
 
 
 def _cholesky(matrix: HostMatrix) -> HostMatrix:
     diagonal = np.diag(matrix).copy()
     root, failed = lapack.dpotrf(matrix.T, lower=True, overwrite_a=True)
     if failed or (np.diag(root) ** 2 < 1e-10 * diagonal).any():
-        raise InputError("G is singular; raise blend, as in single_step(id, blend=0.05).")
+        raise SingularBlockError
     return root
 
 
@@ -213,9 +239,10 @@ def _columns_of_a(
     return relationship.matvec(sum_by(x, rows, relationship.size))
 
 
-def _relationships_among(pedigree: Pedigree, rows: HostIndex) -> HostMatrix:
+def _relationships_among(whole: Relationship, rows: HostIndex) -> HostMatrix:
     """A22, by sweeps over these animals' ancestors alone."""
-    relationship, places = pedigree.ancestry(rows)
+    relationship, kept = ancestry(whole, rows)
+    places = places_of(kept, whole.size)[rows]
     among, device_places = np.empty((len(rows), len(rows))), to_device(places)
     for batch in _column_batches(len(rows)):
         unit = _units(len(rows), batch)

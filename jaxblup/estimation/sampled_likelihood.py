@@ -137,14 +137,17 @@ def _estimate(
         probes, settings = only_used(_probes(model, key, samples), used), frozen.equations
         found = logarithm(frozen, probes, settings.tol, settings.max_iterations, stand_in)
         forms = found.forms if found.solutions is None else found.forms + moved(found.solutions)
+        progress = [found.progress]
+        for term in lax.stop_gradient(model.terms):
+            own, remainder = probes.terms[term.name], term.structure.basis_remainder
+            if remainder(own) is not None:
+                more = logarithm(remainder, own, settings.tol, settings.max_iterations, False)
+                forms, progress = forms - more.forms, [*progress, more.progress]
         # Each sample has a place of its own, whose mean is its value over the count.
         placed = jnp.where(jnp.arange(count)[:, None] == samples[None], forms[None], 0)
-        progress = found.progress
-        return Tally(
-            {"forms": Moments.of(placed[None], used)},
-            progress.status.max(),
-            progress.iterations.max(),
-        )
+        status = jnp.max(jnp.stack([one.status for one in progress]))
+        moments = {"forms": Moments.of(placed[None], used)}
+        return Tally(moments, status, found.progress.iterations.max())
 
     steps = schedule.steps(count)
     tally = accumulate(jax.checkpoint(run) if steps > 1 else run, 0, count, steps, schedule)

@@ -40,6 +40,8 @@ def exact_route(model: Model, memory: float | None = None) -> Route:
     """The route for this model, or a `LimitError` before any large array is made."""
     if not is_concrete(model):
         raise InputError("The exact route runs on the host, so it cannot be jitted or mapped.")
+    if model.marker_mesh is not None:
+        raise InputError(f"The exact route does not work with split markers. {_SAMPLE_INSTEAD}")
     require_few_equations(model)
     budget = limits.memory_budget(memory)
     _require_memory(_BYTES_PER_DENSE_ENTRY * _dense(model) ** 2, budget)
@@ -55,7 +57,7 @@ def require_few_equations(model: Model) -> None:
 
 def exact_is_small(model: Model) -> bool:
     """Whether a factor is cheap by the shapes alone, which are known under a transformation too."""
-    has_cheap_route = model.is_peeled or model.y.size <= _CHEAP_DENSE
+    has_cheap_route = model.is_peeled or (model.y.size <= _CHEAP_DENSE and not model.marker_mesh)
     return _equations(model) <= _SMALL_EQUATIONS and has_cheap_route
 
 
@@ -80,7 +82,7 @@ def _require_memory(needed: float, budget: float) -> None:
 def exact_is_cheap(model: Model, memory: float | None = None) -> bool:
     """Whether one factor and its inverse are expected to take a few seconds at most."""
     is_small = _equations(model) <= _CHEAP_EQUATIONS and _dense(model) <= _CHEAP_DENSE
-    if not (is_small and is_concrete(model)):
+    if not (is_small and is_concrete(model) and model.marker_mesh is None):
         return False
     try:
         return exact_route(model, memory).seconds <= _CHEAP_SECONDS

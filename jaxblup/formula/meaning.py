@@ -30,8 +30,8 @@ _RANDOM: dict[str, tuple[str | None, dict[str, Any]]] = {
     "iid": (None, {}),
     "pe": ("pe", {}),
     "related": ("related", {}),
-    "genomic": ("genomic", {"ridge": 0.0}),
-    "single_step": ("animal", {"blend": 0.05, "tune": True}),
+    "genomic": ("genomic", {"ridge": 0.0, "form": "auto"}),
+    "single_step": ("animal", {"blend": 0.05, "tune": True, "form": "auto"}),
 }
 
 
@@ -239,7 +239,7 @@ class _Reader:
         name, diagonal = options.pop("name"), options.pop("cov") == "diagonal"
         if not name or name.split(":")[0] == "residual":
             raise self.fault(node, f"A term cannot be called '{name}'; give it name=\"...\".")
-        own = tuple(options.items())
+        own = tuple(item for item in options.items() if item != ("form", "auto"))
         return RandomSpec(node.text, name, slots, regressors, diagonal, own, node.position)
 
     def option(self, node: Node, options: dict[str, Any]) -> Any:
@@ -262,4 +262,6 @@ class _Reader:
             raise self.fault(value, f"{node.text} is a word in quotes.")
         if node.text == "cov" and value.text not in ("unstructured", "diagonal"):
             raise self.fault(value, 'cov is "unstructured" or "diagonal".')
+        if node.text == "form" and value.text not in ("auto", "dense", "markers"):
+            raise self.fault(value, 'form is "auto", "dense" or "markers".')
         return value.text

@@ -12,7 +12,7 @@ import polars as pl
 
 from jaxblup.arrays import HostMask, HostMatrix, HostVector
 from jaxblup.exceptions import InputError
-from jaxblup.genotypes.packing import CELLS_AT_ONCE, Codes, markers_per_row, unpack
+from jaxblup.genotypes.packing import CELLS_AT_ONCE, Codes, markers_per_row, sums, unpack
 from jaxblup.kernels.blas import safe_blas
 
 HIGHEST_PLOIDY = 24
@@ -49,16 +49,18 @@ class Genotypes:
     # A row a marker, with those of these columns that the source gives: other_allele, chromosome,
     # position, and numbered_of, the count of markers, for one whose name is only its place.
     sites: pl.DataFrame | None = None
+    weights: HostVector | None = None  # of the markers in G
 
     def __len__(self) -> int:
         return len(self.labels)
 
     def __repr__(self) -> str:
         dropped = [
-            f"{rows.sum():,} {reason}" for reason, rows in self._dropped.items() if rows.any()
+            f"{rows.sum():,} {reason}" for reason, rows in self.dropped.items() if rows.any()
         ]
         markers = f"{self.kept.sum():,} of {len(self.markers):,} markers"
         text = f"genotypes: {len(self):,} animals, {markers}"
+        text += ", weighted" * (self.weights is not None)
         text += f", ploidy {self.ploidy}" * (self.ploidy != 2)
         text += {"-101": ", coded -1/0/1", "01": ", coded 0/1"}.get(self.coding, "")
         return text + (f" (dropped: {', '.join(dropped)})" if dropped else "")
@@ -99,15 +101,8 @@ class Genotypes:
     @cached_property
     def _counts(self) -> _Counts:
         """Each marker's call rate and mean dose, and the animals without any call."""
-        calls, totals, any_call = [], [], np.zeros(len(self), bool)
-        for _, doses, called in self.blocks(
-            np.uint8 if markers_per_row(self.codes) == 4 else np.float64
-        ):
-            calls.append(np.count_nonzero(called, axis=1))
-            totals.append((doses * called).sum(axis=1, dtype=float))
-            any_call |= called.any(axis=0)
-        count = np.concatenate(calls)
-        return _Counts(count / len(self), np.concatenate(totals) / np.maximum(count, 1), ~any_call)
+        calls, totals, any_call = sums(self.codes, len(self.markers), self.ploidy)
+        return _Counts(calls / len(self), totals / np.maximum(calls, 1), ~any_call)
 
     @property
     def call_rates(self) -> HostVector:
@@ -123,7 +118,8 @@ class Genotypes:
         return self._counts.uncalled
 
     @cached_property
-    def _dropped(self) -> dict[str, HostMask]:
+    def dropped(self) -> dict[str, HostMask]:
+        """The markers that are not used, by the first reason for that."""
         rate = self.call_rates
         minor = np.minimum(self.means, self.ploidy - self.means) / self.ploidy
         tests = {
@@ -132,28 +128,42 @@ class Genotypes:
             f"with a call rate under {self.min_call_rate:g}": rate < self.min_call_rate,
             f"with a minor frequency under {self.min_frequency:g}": minor < self.min_frequency,
         }
+        if self.weights is not None:
+            tests["with a weight of 0"] = self.weights == 0
         first = np.array([*tests.values(), np.ones(len(rate), bool)]).argmax(axis=0)
         return {reason: first == i for i, reason in enumerate(tests)}
 
     @cached_property
     def kept(self) -> HostMask:
         """(markers,): whether each is used."""
-        return ~np.any(list(self._dropped.values()), axis=0)
+        return ~np.any(list(self.dropped.values()), axis=0)
 
     @property
     def scale(self) -> float:
-        """ploidy · Σ p (1 − p)."""
+        """ploidy · Σ p (1 − p), without any weights."""
         return float((self.means * (1 - self.means / self.ploidy))[self.kept].sum())
 
-    def dense_relationship(self) -> HostMatrix:
+    def centres(self, from_half: bool = False) -> HostVector:
+        """The doses of the base: the observed means, or those of frequencies of ½."""
+        return np.full(len(self.markers), self.ploidy / 2) if from_half else self.means
+
+    def shares(self, from_half: bool = False) -> HostVector:
+        """D in G = Z D Z': each marker's weight, over ploidy · Σ weight · p (1 − p)."""
+        centres, weights = self.centres(from_half), 1.0 if self.weights is None else self.weights
+        return self.kept * weights / (self.kept * weights @ (centres * (1 - centres / self.ploidy)))
+
+    def dense_relationship(self, from_half: bool = False) -> HostMatrix:
         """VanRaden's first G = Z Z' / scale, summed over blocks of markers."""
         from scipy.linalg.blas import dsyrk
 
         total = np.zeros((len(self), len(self)), order="F")
+        roots, offsets = np.sqrt(self.shares(from_half)), self.means - self.centres(from_half)
         with safe_blas(len(self)):
             for rows, z in self.centred(self.means, least=1024):
-                z *= self.kept[rows, None]
-                total = dsyrk(1 / self.scale, z.T, 1.0, total, overwrite_c=True)
+                if from_half:
+                    z += offsets[rows, None]
+                z *= roots[rows, None]
+                total = dsyrk(1.0, z.T, 1.0, total, overwrite_c=True)
         for column in range(len(self)):  # dsyrk fills the upper triangle
             total[column + 1 :, column] = total[column, column + 1 :]
         return total.T

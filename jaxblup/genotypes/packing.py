@@ -1,18 +1,20 @@
 """Allele doses, held compactly: two bits each, or 16 where some are fractions or above 2."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float, Shaped, UInt
+from jaxtyping import Float, Int, Shaped, UInt
 
-from jaxblup.arrays import HostVector
+from jaxblup.arrays import HostIndex, HostMask, HostVector
 
 Codes = UInt[Any, "rows animals"]  # uint8 with four markers a row, or uint16 with one
 _STEPS = 60_000  # to the full dose; whole doses are exact, and a diploid's four decimals
 _MISSING_FRACTION = 65_535
 CELLS_AT_ONCE = 4_000_000
+_SHIFTS = np.arange(0, 8, 2, dtype=np.uint8)
+_LONG_ROW = 256  # animals, from which counting whole bytes pays
 
 
 def pack(doses: Float[np.ndarray, "markers animals"], ploidy: int = 2) -> Codes:
@@ -58,9 +60,41 @@ def unpack(codes: Codes, dtype: Any, ploidy: int = 2) -> tuple[Any, Any]:
     """(markers, animals) doses and whether each was called, for NumPy or JAX codes."""
     if markers_per_row(codes) == 1:
         return codes.astype(dtype) / (_STEPS // ploidy), codes != _MISSING_FRACTION
-    shifts = np.arange(0, 8, 2, dtype=np.uint8)[None, :, None]
-    codes = ((codes[:, None] >> shifts) & 3).reshape(-1, codes.shape[1])
+    codes = ((codes[:, None] >> _SHIFTS[None, :, None]) & 3).reshape(-1, codes.shape[1])
     return codes.astype(dtype), codes != 3
+
+
+def row_blocks(codes: Codes) -> Iterator[Codes]:
+    step = CELLS_AT_ONCE // 4 // codes.shape[1] + 1
+    return (codes[first : first + step] for first in range(0, len(codes), step))
+
+
+def tally(codes: UInt[np.ndarray, "rows animals"]) -> Int[np.ndarray, "markers 4"]:
+    """How many animals have each of a marker's four two-bit codes."""
+    if codes.shape[1] < _LONG_ROW:
+        shifted = codes[:, None] >> _SHIFTS[:, None] & 3
+        return np.stack([(shifted == code).sum(axis=2).ravel() for code in range(4)], axis=1)
+    by_byte = np.array([np.bincount(row, minlength=256) for row in codes]).reshape(-1, 4, 4, 4, 4)
+    others = [(1, 2, 3), (1, 2, 4), (1, 3, 4), (2, 3, 4)]
+    return np.stack([by_byte.sum(axis=axes) for axes in others], axis=1).reshape(-1, 4)
+
+
+def sums(codes: Codes, markers: int, ploidy: int) -> tuple[HostIndex, HostVector, HostMask]:
+    """Each marker's calls and total dose, and whether each animal has a call."""
+
+    def of(own: Codes) -> tuple[HostIndex, HostVector]:
+        if markers_per_row(codes) == 4:
+            counts = tally(own)
+            return counts[:, :3].sum(axis=1), counts[:, 1] + 2.0 * counts[:, 2]
+        doses, called = unpack(own, np.float64, ploidy)
+        return called.sum(axis=1), (doses * called).sum(axis=1)
+
+    calls, totals = zip(*map(of, row_blocks(codes)))
+    in_last_row = markers - markers_per_row(codes) * (len(codes) - 1)
+    any_call = unpack(codes[-1:], np.float32, ploidy)[1][:in_last_row].any(axis=0)
+    all_missing = np.iinfo(codes.dtype).max
+    any_call |= codes[:-1].min(axis=0, initial=all_missing) < all_missing
+    return np.concatenate(calls)[:markers], np.concatenate(totals)[:markers], any_call
 
 
 def join_animals(parts: Sequence[Codes], markers: int, ploidy: int = 2) -> Codes:

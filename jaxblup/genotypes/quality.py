@@ -7,6 +7,7 @@ from jaxblup.exceptions import DataWarning, listing, warn
 from jaxblup.genotypes.genotypes import Genotypes
 from jaxblup.genotypes.packing import markers_per_row, unpack
 from jaxblup.pedigree.pedigree import Pedigree
+from jaxblup.pedigree.tracing import Parents
 from jaxblup.table import positions
 
 _MARKERS_COMPARED = 1_000
@@ -20,10 +21,13 @@ def _panel(genotypes: Genotypes) -> np.ndarray:
     """(animals, markers) whole doses, -1 if missing, for markers from all over the genome."""
     per_row, count = markers_per_row(genotypes.codes), len(genotypes.codes)
     rows = np.unique(np.linspace(0, count - 1, _MARKERS_COMPARED // per_row).astype(int))
-    doses, called = unpack(genotypes.codes[rows], np.float32, genotypes.ploidy)
     markers = (rows[:, None] * per_row + np.arange(per_row)).ravel()
     usable = np.isin(markers, np.flatnonzero(genotypes.kept))
-    return np.ascontiguousarray(np.where(called, doses.round(), -1).astype(np.int8)[usable].T)
+    by_animal = np.ascontiguousarray(genotypes.codes[rows].T)
+    every_code = np.arange(np.iinfo(by_animal.dtype).max + 1, dtype=by_animal.dtype)
+    doses, called = unpack(every_code[None], np.float32, genotypes.ploidy)
+    whole = np.ascontiguousarray(np.where(called, doses.round(), -1).astype(np.int8).T)
+    return whole.take(by_animal, axis=0).reshape(len(genotypes), -1).compress(usable, axis=1)
 
 
 def _share_apart(panel: np.ndarray, a: HostIndex, b: HostIndex, by: int) -> HostVector:
@@ -33,11 +37,13 @@ def _share_apart(panel: np.ndarray, a: HostIndex, b: HostIndex, by: int) -> Host
     return np.where(count >= _FEWEST_MARKERS / 2, apart / np.maximum(count, 1), np.nan)
 
 
-def warn_of_duplicates(genotypes: Genotypes, source: str) -> None:
-    """Only samples that agree on a whole band of markers are compared, so the cost is linear."""
-    panel, pairs = _panel(genotypes), set()
+def duplicates(genotypes: Genotypes) -> set[tuple[int, int]]:
+    """Pairs of rows, the earlier first. Only samples that agree on a whole band of markers are
+    compared, so the cost is linear."""
+    panel = _panel(genotypes)
+    pairs: set[tuple[int, int]] = set()
     if panel.shape[1] < _FEWEST_MARKERS:
-        return
+        return pairs
     bands = panel.shape[1] // _BAND
     for band in range(bands):
         keys = np.ascontiguousarray(panel[:, band::bands][:, :_BAND]).view(f"V{_BAND}")[:, 0]
@@ -45,7 +51,11 @@ def warn_of_duplicates(genotypes: Genotypes, source: str) -> None:
         later = np.flatnonzero(first[same] != np.arange(len(keys)))
         later = later[_share_apart(panel, first[same[later]], later, 1) < _DUPLICATE]
         pairs |= set(zip(first[same[later]].tolist(), later.tolist()))
-    if pairs:
+    return pairs
+
+
+def warn_of_duplicates(genotypes: Genotypes, source: str) -> None:
+    if pairs := duplicates(genotypes):
         names = listing(f"{genotypes.labels[a]} = {genotypes.labels[b]}" for a, b in sorted(pairs))
         warn(
             f"{source}: {len(pairs):,} pair(s) of samples are duplicates or clones: {names}.",
@@ -53,20 +63,27 @@ def warn_of_duplicates(genotypes: Genotypes, source: str) -> None:
         )
 
 
-def warn_of_conflicts(genotypes: Genotypes, pedigree: Pedigree) -> None:
+def impossible_gap(ploidy: int) -> int:
     """A parent gives half of the copies, so their doses differ by at most half the ploidy.
 
     Diploids cannot be opposite homozygotes. Haploids can have any pair of doses.
     """
-    if genotypes.ploidy == 1:
-        return
-    impossible = (genotypes.ploidy + 1) // 2 + 1
-    panel, rows = _panel(genotypes), positions(genotypes.labels, pedigree.labels)
-    sample = np.full(len(pedigree) + 1, -1)
+    return (ploidy + 1) // 2 + 1
+
+
+def genotyped_parents(genotypes: Genotypes, pedigree: Pedigree) -> Parents:
+    """The rows of each sample's sire and dam among the samples, or -1. Haploids have no column
+    here, and a maternal grandsire has none."""
+    rows, sample = positions(genotypes.labels, pedigree.labels), np.full(len(pedigree) + 1, -1)
     sample[rows[rows >= 0]] = np.flatnonzero(rows >= 0)
-    parents = sample[pedigree.parents[rows, : 2 if pedigree.dam_share == 0.5 else 1]]
-    child, side = np.nonzero((parents >= 0) & (rows >= 0)[:, None])
-    wrong = _share_apart(panel, child, parents[child, side], impossible) > _CONFLICT
+    sides = 0 if genotypes.ploidy == 1 else 2 if pedigree.dam_share == 0.5 else 1
+    return np.where(rows[:, None] >= 0, sample[pedigree.parents[rows, :sides]], -1)
+
+
+def warn_of_conflicts(genotypes: Genotypes, pedigree: Pedigree) -> None:
+    parents, gap = genotyped_parents(genotypes, pedigree), impossible_gap(genotypes.ploidy)
+    child, side = np.nonzero(parents >= 0)
+    wrong = _share_apart(_panel(genotypes), child, parents[child, side], gap) > _CONFLICT
     if wrong.any():
         ids = genotypes.labels
         names = listing(

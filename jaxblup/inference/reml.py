@@ -31,6 +31,7 @@ from jaxblup.inference.uncertainty import assess
 from jaxblup.keys import from_words
 from jaxblup.model.model import Model
 from jaxblup.model.variances import GivenVariances
+from jaxblup.sampling.dense_checkpoints import resuming_dense
 from jaxblup.sampling.schedule import Resources, least_of_all
 from jaxblup.sampling.store import Store
 from jaxblup.solve.cg import Status
@@ -45,6 +46,7 @@ _FLOAT32_TOLERANCE = 0.05
 _MAX_ROUNDS = {"exact": 100, "ai": 100, "em": 5_000, "gradient": 2_000}
 
 
+@resuming_dense
 def reml(
     model: Model,
     *,

@@ -43,6 +43,13 @@ def decode(data: bytes, name: str, encoding: str | None) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n").removesuffix("\x1a")
 
 
+def is_utf8(piece: bytes) -> bool:
+    try:
+        return "\0" not in piece.decode()
+    except UnicodeDecodeError:
+        return False
+
+
 def _mostly_utf8(start: bytes) -> bool:
     """Valid UTF-8 accents hardly ever arise by chance in a code page."""
     text = start.decode(errors="replace")

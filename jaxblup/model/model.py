@@ -9,6 +9,7 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, Shaped
 
 from jaxblup.arrays import Columns, Index, Vector, is_concrete, take
@@ -90,9 +91,20 @@ class Model(eqx.Module):
 
     @property
     def is_peeled(self) -> bool:
-        """Whether every term is a pedigree or has independent levels. Its preconditioner is then
-        a guide to the PEV, its passes have native forms, and its equations are sparse."""
+        """Whether every term is a pedigree or has independent levels. Its passes then have native
+        forms, and its equations are sparse."""
+        return all(term.structure.is_peeled for term in self.terms)
+
+    @property
+    def has_guide(self) -> bool:
+        """Whether its preconditioner is a guide to the PEV."""
         return all(term.structure.has_guide for term in self.terms)
+
+    @property
+    def marker_mesh(self) -> Mesh | None:
+        """The devices that share its markers, if they are split."""
+        markers = (term.structure.markers() for term in self.terms)
+        return next((own.mesh for own in markers if own is not None and own.mesh is not None), None)
 
     def term(self, name: str | None = None) -> RandomTerm:
         """A random term; by default the first genetic one or, failing that, the first."""

@@ -36,7 +36,7 @@ def standard_draws(
     key: PRNGKeyArray,
     samples: Index,
     distribution: Distribution = normal,
-    stream: tuple[int, ...] = (),
+    stream: tuple[Index | int, ...] = (),
 ) -> Effects:
     """Independent deviates for each term and the residual. Sample i depends only on the key, the
     stream and i."""

@@ -10,11 +10,14 @@ import polars as pl
 import scipy.sparse as sp
 from jaxtyping import Bool, Int, Shaped
 
-from jaxblup.arrays import HostIndex, HostVector, to_device
-from jaxblup.exceptions import PedigreeError
+from jaxblup.arrays import HostIndex, HostMatrix, HostVector, to_device
+from jaxblup.exceptions import PedigreeError, listing
 from jaxblup.kernels.links import Links, link
+from jaxblup.pedigree.metafounders import related_through
 from jaxblup.pedigree.relationship import Relationship
 from jaxblup.pedigree.tracing import diagonal_blocks, mendelian_variance
+
+ONLY_GROUP = "base"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -27,6 +30,7 @@ class Pedigree:
         born: (animals,) years of birth, NaN if unknown.
         groups: The names of the genetic groups.
         notes: What was added, merged or cut.
+        gamma: (groups, groups) if they are metafounders, else None.
 
     Example:
         >>> len(pedigree), pedigree.table().columns
@@ -46,6 +50,7 @@ class Pedigree:
     ignores_inbreeding: bool = False
     codes: tuple[str, ...] = ()  # that stood for a group or an unknown parent
     parent_columns: tuple[str | None, str | None] = (None, None)  # as the table called them
+    gamma: HostMatrix | None = None  # the groups' relationships, if they are metafounders
 
     def __len__(self) -> int:
         return len(self.parents)
@@ -59,7 +64,8 @@ class Pedigree:
             f"{self.inbreeding.mean():.4f}, highest {self.inbreeding.max():.4f}",
         ]
         if self.groups:
-            kind = "fixed" if self.group_variance is None else "random"
+            kind = "fixed" if self.has_fixed_groups else "random"
+            kind = kind if self.gamma is None else "metafounders"
             lines.append(f"genetic groups: {len(self.groups):,}, {kind}")
         return "\n  ".join([*lines, *self.notes])
 
@@ -85,7 +91,12 @@ class Pedigree:
 
     @property
     def has_fixed_groups(self) -> bool:
-        return bool(self.groups) and self.group_variance is None
+        return bool(self.groups) and not self.has_random_groups
+
+    @property
+    def has_random_groups(self) -> bool:
+        """Whether they are levels of the term, as metafounders are too."""
+        return self.group_variance is not None or self.gamma is not None
 
     @property
     def ungrouped(self) -> Bool[np.ndarray, "animals 2"]:
@@ -117,20 +128,17 @@ class Pedigree:
             notes=(*self.notes, f"added as founders: {count:,} animal(s) from other files"),
         )
 
-    def ancestry(self, rows: HostIndex) -> tuple[Relationship, HostIndex]:
-        """A for these animals and their ancestors alone, and where the animals stand in it."""
-        needed, ends = np.zeros(len(self) + 1, bool), np.cumsum(self.widths)
-        needed[rows] = True
-        for start, end in zip((ends - self.widths)[::-1], ends[::-1]):
-            needed[self.parents[start:end][needed[start:end]]] = True
-        kept = np.flatnonzero(needed[:-1])
-        place = np.full(len(self) + 1, -1)
-        place[kept] = np.arange(len(kept))
-        widths = np.bincount(np.searchsorted(ends, kept, side="right"))
-        links = link(place[self.parents[kept]], widths, self.dam_share)
-        diagonal = np.asarray(self.relationship.diagonal())[kept]
-        variance = self.mendelian_variance[kept]
-        return Relationship(links, to_device(variance), to_device(diagonal)), place[rows]
+    def all_grouped(self) -> "Pedigree":
+        """With a group for every unknown parent. If the user named none, they all form one."""
+        ungrouped = self.ungrouped
+        if self.groups not in ((), (ONLY_GROUP,)) and ungrouped.any():
+            animals = self.labels.filter(ungrouped[:, 0] | ungrouped[:, 1])
+            raise PedigreeError(
+                f"With metafounders every unknown parent needs a group, and {len(animals):,} "
+                f"animal(s) lack one: {listing(animals)}. Give each a row that names its groups."
+            )
+        group_of = np.where(ungrouped, 0, self.group_of)
+        return replace(self, groups=self.groups or (ONLY_GROUP,), group_of=group_of)
 
     def group_fractions(self) -> sp.csr_array:
         """Q: the share of each animal's genes that comes from each group."""
@@ -143,13 +151,16 @@ class Pedigree:
         return fractions
 
     def relationship_with_groups(self) -> Relationship:
-        """A + v Q Q' for random groups, which come first, as founders of variance v."""
-        if self.group_variance is None:
+        """The groups come first. It is A + v Q Q' for random groups, and A(Γ) for metafounders."""
+        if not self.has_random_groups:
             raise PedigreeError("Fixed groups have no relationship matrix.")
         count = len(self.groups)
         parents = np.where(self.parents >= 0, self.parents + count, self.group_of)
         parents = np.vstack([np.full((count, 2), -1), parents])
-        links = link(parents, np.concatenate([[count], self.widths]), self.dam_share)
+        widths = np.concatenate([[count], self.widths])
+        if self.gamma is not None:
+            return related_through(self.gamma, parents, widths, self.group_fractions())
+        links = link(parents, widths, self.dam_share)
         variance = np.concatenate([np.full(count, self.group_variance), self.mendelian_variance])
         return Relationship(links, to_device(variance), to_device(_diagonal(links, variance)))
 

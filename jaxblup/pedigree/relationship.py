@@ -5,6 +5,7 @@ from __future__ import annotations
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
@@ -40,13 +41,16 @@ class Relationship(eqx.Module):
 
     def solve(self, x: Float[ArrayLike, "animals ..."]) -> Rows:
         """A⁻¹ x = (I − P)' D⁻¹ (I − P) x."""
-        scaled = self.mendelian(self._rows(x))
-        scaled = scaled / per_row(self.mendelian_variance, scaled)
+        scaled = self.weigh(self.mendelian(self._rows(x)))
         return self.links.credit_parents(scaled, -scaled)
 
     def mendelian(self, x: Rows) -> Rows:
         """(I − P) x: each animal's deviation from its parent average."""
         return x - self.links.parent_average(x)
+
+    def weigh(self, deviations: Rows) -> Rows:
+        """D⁻¹ times Mendelian terms."""
+        return deviations / per_row(self.mendelian_variance, deviations)
 
     def colour(self, z: Rows) -> Rows:
         """T √D z: breeding values from standardised Mendelian terms."""
@@ -76,8 +80,13 @@ class Relationship(eqx.Module):
     def sparse_inverse(self) -> sp.csr_array:
         """A⁻¹ on the host."""
         deviation = sp.eye_array(self.size) - self.links.host_shares()
-        precision = sp.diags_array(1 / to_host(self.mendelian_variance))
-        return sp.csr_array(deviation.T @ precision @ deviation)
+        return sp.csr_array(deviation.T @ self._host_precision() @ deviation)
+
+    def _host_precision(self) -> sp.sparray:
+        return sp.diags_array(1 / to_host(self.mendelian_variance))
+
+    def host_logdet(self) -> float:
+        return float(np.log(to_host(self.mendelian_variance)).sum())
 
     def _rows(self, x: Float[ArrayLike, "animals ..."]) -> Rows:
         rows = jnp.asarray(x, self.mendelian_variance.dtype)

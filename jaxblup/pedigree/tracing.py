@@ -79,13 +79,20 @@ def mendelian_variance(parents: Parents, inbreeding: HostVector, dam_share: floa
     return 1 - known[:, 0] / 4 - known[:, 1] * dam_share**2
 
 
-def inbreeding_coefficients(parents: Parents, widths: HostIndex, dam_share: float) -> HostVector:
-    """F of animals that stand in order of generation, `widths` of them in each."""
+def inbreeding_coefficients(
+    parents: Parents, widths: HostIndex, dam_share: float, inherited: HostVector | None = None
+) -> HostVector:
+    """F of animals that stand in order of generation, `widths` of them in each.
+
+    With `inherited`, the first generation are metafounders, and that is the F which they cause.
+    """
     tracer, ends = _Tracer(parents, dam_share, 1), np.cumsum(widths)
-    variance, inbreeding = np.ones(len(parents)), np.zeros(len(parents))
+    variance = np.ones(len(parents))
+    inbreeding = np.zeros(len(parents)) if inherited is None else inherited.copy()
     for start, end in zip(ends - widths, ends):
-        inbreeding[start:end] = dam_share * tracer.covariance[start:end, 0, 0]
-        variance[start:end] = mendelian_variance(parents[start:end], inbreeding, dam_share)
+        inbreeding[start:end] += dam_share * tracer.covariance[start:end, 0, 0]
+        own = mendelian_variance(parents[start:end], inbreeding, dam_share)
+        variance[start:end] = own if start or inherited is None else 0
         tracer.trace(start, end, _read_only(np.empty((0, 1, 1))), variance)
     return inbreeding
 

@@ -9,6 +9,9 @@
 Both sampled terms are unbiased for any M, and small where M is close to C. The second is the
 noisier, so it is shrunk toward the mean of similar levels; that vanishes as the samples grow.
 
+The markers' part of diag(M⁻¹) cannot be traced. It is the mean square of further probes, which take
+no solve either.
+
 An absorbed animal's error is H x, plus a part that is independent of x and has a known variance.
 The guide has the local part H0 x, which is its parents' alone. With E = H − H0, the sampled terms
 become H0 a ∘ (H0 J a + 2 E a) and (H0 J x + E x)².
@@ -20,6 +23,7 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, PRNGKeyArray
 
 from jaxblup import limits
@@ -31,17 +35,18 @@ from jaxblup.model.core import own_part
 from jaxblup.model.model import Effects, Model
 from jaxblup.model.simulate import residual_draw, standard_draws
 from jaxblup.reliability.guide import Lift
-from jaxblup.reliability.views import Estimated, Targets, Views
+from jaxblup.reliability.views import Estimated, Quantity, Targets, Views
 from jaxblup.sampling.loop import accumulate, only_used
 from jaxblup.sampling.moments import Moments
 from jaxblup.sampling.schedule import Schedule
 from jaxblup.sampling.tally import Tally
 from jaxblup.solve.equations import Equations, zero_location
-from jaxblup.solve.preconditioner import Unknowns
+from jaxblup.solve.preconditioner import Unknowns, effects_at
 from jaxblup.solve.programs import program
 from jaxblup.solve.records import Load
 from jaxblup.threads import side_by_side
 
+_PROBES = 16  # for each sample, of what cannot be traced
 _CLASSES = 10
 _SMALLEST_CLASS = 50
 _LEAST_SPREAD = 0.1
@@ -53,7 +58,7 @@ _SHARED, _CORE = "shared:", " | core of "
 def obstacle(model: Model, concrete: bool, mendelian: bool, error: str) -> str | None:
     """What the guided estimator cannot work with, if anything."""
     obstacles = {
-        "structures other than a pedigree or independent levels": not model.is_peeled,
+        "a dense or a supplied structure": not model.has_guide,
         "a JAX transformation": not concrete,
         "Mendelian terms": mendelian,
         f"error='{error}'": error != "asymptotic",
@@ -100,7 +105,7 @@ def sample(
     steps: int,
     schedule: Schedule,
 ) -> Tally:
-    """The moments of a ∘ J a and (J x)²."""
+    """The moments of a ∘ J a, (J x)², and any untraced part of the guide."""
     model, views = equations.model, schedule.narrow(views)
     plan, records, preconditioner = model.plan, equations.records, equations.preconditioner
     bases = preconditioner.bases
@@ -126,25 +131,52 @@ def sample(
 
         # r = C x has the covariance C: the records' part from e, and the prior's from v.
         z = plan.on_cores(draws)
-        v = {term.name: term.structure.colour(z[term.name]) for term in records.predictor.terms}
+        terms = records.predictor.terms
+        points = {t.name: bases[t.name].drawn(t.structure, z[t.name]) for t in terms}
         noise = records.sums(Load(plan.sort(_noise(equations, draws))))
-        r = Unknowns(noise.beta, preconditioner.reduce(noise.terms, z, v))
+        r = Unknowns(noise.beta, preconditioner.reduce(noise.terms, points))
         # The solve starts from v. Where the records say almost nothing, as of the mean of a few
         # founders with many descendants, x is nearly v, and a start from zero would stop short.
-        x, progress = equations.iterate(r, Unknowns(beta, preconditioner.coordinates(v)))
+        start = Unknowns(beta, preconditioner.coordinates(effects_at(points)))
+        x, progress = equations.iterate(r, start)
         moved_error = lift.corrected(times_j(x, r), x, 1)
 
+        untraced = _untraced(equations, roots, views, key, samples)
         moments = {}
         for quantity, view in views.items():
             first_order = view.of(model, probe) * view.of(model, moved_probe)
             second_order = view.of(model, moved_error) ** 2
-            moments[quantity.label] = Moments.of(jnp.stack([first_order, second_order]), used)
+            parts = [first_order, second_order, *([untraced[quantity]] if untraced else [])]
+            moments[quantity.label] = Moments.of(jnp.stack(parts), used)
             rows = jnp.asarray(model.true_rows(view.term), first_order.dtype)
             mean = first_order.sum(axis=0) / rows
             moments[_shared(model, quantity.label)] = Moments.of(mean[None], used)
         return Tally(moments, progress.status.max(), progress.iterations.max())
 
     return accumulate(run, first, stop, steps, schedule)
+
+
+def _untraced(
+    equations: Equations, roots: Effects, views: Views, key: PRNGKeyArray, samples: Index
+) -> dict[Quantity, Columns]:
+    """Each sample's estimate of the part of diag(M⁻¹) that no tracing finds, if there is one."""
+    model, bases = equations.model, equations.preconditioner.bases
+    if all(basis.untraced(roots[name]) is None for name, basis in bases.items()):
+        return {}
+
+    def squares(turn: Array) -> dict[Quantity, Columns]:
+        draws = model.plan.on_cores(standard_draws(model, key, samples, signs, (2, turn)))
+        z = {}
+        for name, basis in bases.items():
+            own = basis.untraced(multiply(roots[name], draws[name]))
+            z[name] = jnp.zeros_like(draws[name]) if own is None else own
+        probe = Lift.of(equations).local(equations.effects(z))
+        return {quantity: view.of(model, probe) ** 2 / _PROBES for quantity, view in views.items()}
+
+    def add(turn: Array, total: dict[Quantity, Columns]) -> dict[Quantity, Columns]:
+        return jax.tree.map(jnp.add, total, squares(turn))
+
+    return lax.fori_loop(0, _PROBES, add, jax.tree.map(jnp.zeros_like, jax.eval_shape(squares, 0)))
 
 
 def _noise(equations: Equations, draws: Effects) -> Columns:
@@ -160,12 +192,12 @@ def _noise(equations: Equations, draws: Effects) -> Columns:
 def estimate(model: Model, tally: Tally, label: str, guess: Targets, prior: Targets) -> Estimated:
     """The PEV and its error, which allows for the bias of the shrinkage."""
     moments, count = tally.moments[label], float(tally.samples)
-    first_order, second_order = to_host(moments.mean)
-    noise = to_host(moments.comoment) / (count * (count - 1))  # of the two means
+    first_order, second_order, *untraced = to_host(moments.mean)
+    noise = to_host(moments.comoment) / (count * (count - 1))  # of the means
     shared_noise = to_host(tally.moments[_shared(model, label)].comoment) / (count * (count - 1))
 
     # The first order is shrunk as a share of the guess, among levels of like guessed reliability.
-    guessed, variance = to_host(guess), to_host(prior)
+    guessed, variance = sum(untraced, to_host(guess)), to_host(prior)
     unit = np.where(guessed > 0, guessed, 1)
     share, share_noise = first_order / unit, noise[0, 0] / unit**2
     shared = np.minimum(shared_noise[0, 0], noise[0, 0]) / unit**2
@@ -175,7 +207,7 @@ def estimate(model: Model, tally: Tally, label: str, guess: Targets, prior: Targ
         share[:, t], share_noise[:, t] = shrunk
 
     pev = guessed * (1 + share) + second_order
-    error = np.sqrt(guessed**2 * share_noise + noise[1, 1])
+    error = np.sqrt(guessed**2 * share_noise + noise[1:, 1:].sum(axis=(0, 1)))
     return Estimated(to_device(pev), to_device(error))
 
 

@@ -1,6 +1,7 @@
 """The two ways to a PEV, exact and sampled, each with its own options."""
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -95,6 +96,9 @@ class Sampling:
         except OutdoneError:
             instead = replace(instead, afresh=True)
         except OtherOriginError:  # the run may have come to NF2 before it was interrupted
+            if self.is_automatic and method == "guided" and not model.is_peeled:
+                with suppress(OtherOriginError):  # or have begun with it, in an earlier release
+                    return self._estimate("nf2", *task)
             if not (self.is_automatic and self._is_open(method, model)):
                 raise
         return instead._estimate("nf2", *task)

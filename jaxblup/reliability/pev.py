@@ -20,6 +20,7 @@ from jaxblup.reliability.methods import Outcome, Sampling, exact_pev
 from jaxblup.reliability.prediction_errors import PredictionErrors
 from jaxblup.reliability.runs import Watcher
 from jaxblup.reliability.views import Kind, Quantity, Targets, Views, Wanted, blocks_from
+from jaxblup.sampling.dense_checkpoints import resuming_dense
 from jaxblup.sampling.schedule import Resources, least_of_all, schedule_for
 from jaxblup.sampling.store import Store
 from jaxblup.sampling.tally import Tally
@@ -30,6 +31,7 @@ ERRORS = ("asymptotic", "jackknife", "replicates")
 _GROUPS_AT_ONCE = 32
 
 
+@resuming_dense
 def pev(
     model: Model,
     variances: GivenVariances,

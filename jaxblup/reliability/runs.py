@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from itertools import pairwise
+from itertools import pairwise, product
 from typing import Any
 
 import jax
@@ -183,12 +183,14 @@ class Run:
         return max(errors.max() for errors in relative)
 
     def _squared_errors(self, tally: Tally) -> tuple[HostVector, HostVector]:
-        """For each effect, the reliabilities' mean squared error, and that of one sample of NF2."""
+        """By effect and stratum, the reliabilities' mean squared error, and one NF2 sample's."""
         pairs: list[tuple[Any, Any]] = [(0.0, 0.0)]
         for quantity, (pev, error) in self.estimates(tally).items():
             priors = to_host(self.priors[quantity]).T if quantity.kind == "pev" else ()
-            for own in zip(priors, np.asarray(pev).T, np.asarray(error).T):
-                prior, value, deviation = (x[own[0] > 0] for x in own)
+            strata = self.shape.true.term(quantity.term).structure.strata()
+            of_effects = zip(priors, np.asarray(pev).T, np.asarray(error).T)
+            for own, stratum in product(of_effects, range(strata.max() + 1)):
+                prior, value, deviation = (x[(own[0] > 0) & (strata == stratum)] for x in own)
                 if len(prior):
                     of_nf2 = SINGLE["nf2"].variance(np.clip(1 - value / prior, 0, 1))
                     pairs.append((np.mean((deviation / prior) ** 2), of_nf2.mean()))

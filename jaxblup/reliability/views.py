@@ -91,7 +91,9 @@ class Wanted:
             if self.mendelian and term.structure.pedigree():
                 views[Quantity("mendelian", term.name)] = View(None, term.name, mendelian=True)
         if self.mendelian and not any(view.mendelian for view in views.values()):
-            raise InputError("Only animal() and sire_mgs() have Mendelian terms.")
+            raise InputError(
+                "Only animal() and sire_mgs() have Mendelian terms, without metafounders."
+            )
         if self.index is not None:
             weights = to_device(index_weights(main, self.index)[None])
             views[Quantity("index", main.name)] = View(weights, main.name)

@@ -5,18 +5,21 @@ from collections.abc import Callable
 import numpy as np
 import polars as pl
 
-from jaxblup.arrays import HostVector
-from jaxblup.exceptions import DataWarning, InputError, warn
+from jaxblup.arrays import HostMatrix, HostVector
+from jaxblup.exceptions import DataWarning, InputError, listing, warn
 from jaxblup.genotypes.genotypes import ASSUMED, Genotypes
 from jaxblup.genotypes.scale import Scale
+from jaxblup.pedigree.pedigree import ONLY_GROUP, Pedigree
 from jaxblup.results.marker_matching import match_markers
+from jaxblup.spelling import respelt
+from jaxblup.table import positions
 
 _ERRORS_APART = 3  # standard errors between the candidates' mean dose and the fit's
 _UNRELATED = 4  # the most that a batch counts as, since it may be one family
 
 
 def values_from_markers(markers: pl.DataFrame, fitted: Scale, genotypes: Genotypes) -> pl.DataFrame:
-    """Σ (dose − ploidy · frequency) · effect, over the markers that each candidate has."""
+    """base + Σ (dose − ploidy · frequency) · effect, over the markers that each candidate has."""
     ploidy = fitted.ploidy
     if genotypes.ploidy != ploidy:
         raise InputError(
@@ -31,7 +34,10 @@ def values_from_markers(markers: pl.DataFrame, fitted: Scale, genotypes: Genotyp
 
     called = genotypes.call_rates[place] > 0
     to_doses = _reading(genotypes, fitted, genotypes.means[place][called], means[called])
-    values = np.zeros((len(genotypes), len(labels)))
+    bases = (
+        markers.get_column(label.replace("effect_", "base_", 1), default=[0.0]) for label in labels
+    )
+    values = np.tile([base[0] for base in bases], (len(genotypes), 1))
     for rows, codes, is_called in genotypes.blocks():
         here = np.flatnonzero((place >= rows.start) & (place < rows.stop))
         own = place[here] - rows.start
@@ -39,6 +45,51 @@ def values_from_markers(markers: pl.DataFrame, fitted: Scale, genotypes: Genotyp
         values += centred.T @ effects[here]
     columns = {label.replace("effect_", "ebv_", 1): ebv for label, ebv in zip(labels, values.T)}
     return pl.DataFrame({"id": genotypes.labels, **columns})
+
+
+def with_polygenic(
+    values: pl.DataFrame, polygenic: pl.DataFrame, pedigree: Pedigree | None
+) -> pl.DataFrame:
+    """Each candidate's own polygenic part, or else its parent average. An unknown parent has its
+    group's, or zero, which is the genotyped animals' average."""
+    ids, names = values["id"], values.columns[1:]
+    own = _looked_up(ids, polygenic, "id", names)
+    if pedigree is not None:
+        rows = np.where(own[:, -1] > 0, positions(ids, pedigree.labels), -1)
+        own[rows >= 0] = _inherited(pedigree, polygenic, names)[rows[rows >= 0]]
+    if (is_guessed := own[:, -1] > 0).any():
+        strangers = ids if pedigree is None else pedigree.labels
+        known = polygenic["id"].drop_nulls()
+        warn(
+            f"The polygenic effects lack {is_guessed.sum():,} candidate(s), and a parent or group "
+            f"of theirs, which gets the average polygenic part: {listing(ids.filter(is_guessed))}."
+            + respelt(strangers.filter(positions(strangers, known) < 0), known),
+            DataWarning,
+        )
+    return values.with_columns(values[name] + x for name, x in zip(names, own.T))
+
+
+def _looked_up(labels: pl.Series, polygenic: pl.DataFrame, by: str, names: list[str]) -> HostMatrix:
+    """A last column has the share that is only guessed: 1 for a label that is not there."""
+    known = polygenic.drop_nulls(by)
+    parts = np.pad(known.select(names).to_numpy(), ((0, 1), (0, 1)))
+    parts[-1, -1] = 1
+    return parts[positions(labels, known[by])]
+
+
+def _inherited(pedigree: Pedigree, polygenic: pl.DataFrame, names: list[str]) -> HostMatrix:
+    """For the pedigree's animals, as `_looked_up`."""
+    of_animals = _looked_up(pedigree.labels, polygenic, "id", names)
+    of_groups = _looked_up(pl.Series([*pedigree.groups, ONLY_GROUP]), polygenic, "group", names)
+    of_groups[-1, -1] *= polygenic["group"].count() > 0  # for an unknown parent without a group
+    values, ends = np.vstack([of_animals, of_groups]), np.cumsum(pedigree.widths)
+    parents = np.where(pedigree.group_of >= 0, len(pedigree) + pedigree.group_of, pedigree.parents)
+    # Of a new founder without a group nothing is known, and it may be a misspelt animal of the fit.
+    is_traceable = (of_animals[:, -1] > 0) & (parents >= 0).any(axis=1)
+    for start, end in zip(ends - pedigree.widths, ends):
+        new = start + np.flatnonzero(is_traceable[start:end])
+        values[new] = values[parents[new, 0]] / 2 + pedigree.dam_share * values[parents[new, 1]]
+    return values
 
 
 def _reading(

@@ -10,7 +10,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxblup import limits
 from jaxblup.arrays import Tree, cast, is_concrete
-from jaxblup.exceptions import at_least
+from jaxblup.exceptions import InputError, at_least
 from jaxblup.model.model import Model
 from jaxblup.solve.equations import is_large
 
@@ -66,8 +66,11 @@ def schedule_for(
 ) -> Schedule:
     """The widest batch that `memory` bytes hold, evened out over the samples."""
     limits.enforce("samples", at_least("samples", samples, 1), limits.SAMPLES)
+    if mesh is not None and model.marker_mesh is not None:
+        raise InputError("The devices share either the markers or the samples; leave out mesh=.")
+    together = mesh or model.marker_mesh
     devices = 1 if mesh is None else mesh.size
-    local_devices = 1 if mesh is None else len(mesh.local_devices)
+    local_devices = 1 if together is None else len(together.local_devices)
     if memory is None:
         memory = _default_memory(local_devices)
     columns = int(memory / local_devices // _column_bytes(model, single))
@@ -75,10 +78,10 @@ def schedule_for(
     if batch is None:
         widest = min(max(columns, 1), _CACHED if is_memory_bound else _WIDEST)
         per_device = math.ceil(samples / devices)
-        steps = math.ceil(per_device / least_of_all(widest, mesh))
+        steps = math.ceil(per_device / least_of_all(widest, together))
         batch = math.ceil(per_device / steps)
     batches = columns // at_least("batch", batch, 1)
-    if not is_memory_bound or mesh is not None:
+    if not is_memory_bound or together is not None:
         return Schedule(batch, mesh, single)
     threads = min(batches, limits.cores(), _MOST_THREADS)
     # Not by the threads that there are, since the order of the sums must not depend on those.

@@ -17,14 +17,21 @@ from jaxtyping import Array, Bool
 
 from jaxblup.arrays import Blocks, Columns, Scalar, take
 from jaxblup.kernels.blocks import inverse_root, multiply
+from jaxblup.kernels.cg import conjugate_gradients
 from jaxblup.kernels.columnwise import columnwise
 from jaxblup.kernels.vectors import PerColumn, Search, inner
 from jaxblup.model.model import RESIDUAL, Model
 from jaxblup.model.predictor import Effects
 from jaxblup.model.variances import Variances, are_valid, roots_of
 from jaxblup.solve.absorption import Absorption, absorptions, forced_through, record_weights
-from jaxblup.solve.cg import Progress, Status, conjugate_gradients, judge
-from jaxblup.solve.preconditioner import Points, Preconditioner, Unknowns, build_preconditioner
+from jaxblup.solve.cg import Progress, Status, judge
+from jaxblup.solve.preconditioner import (
+    Points,
+    Preconditioner,
+    Unknowns,
+    build_preconditioner,
+    effects_at,
+)
 from jaxblup.solve.records import Load, Records, scaled
 
 MAX_ITERATIONS = 5_000
@@ -79,13 +86,13 @@ class Equations(eqx.Module):
 
     def operator(self, x: Unknowns) -> Unknowns:
         """The coefficient matrix, after absorption and in the preconditioner's coordinates."""
-        v = self.preconditioner.expand(x.terms)
-        sums = self.records.sums(Load(beta=x.beta, v=v))
-        return Unknowns(sums.beta, self.preconditioner.reduce(sums.terms, x.terms, v))
+        points = self.preconditioner.at(x.terms)
+        sums = self.records.sums(Load(beta=x.beta, v=effects_at(points)))
+        return Unknowns(sums.beta, self.preconditioner.reduce(sums.terms, points))
 
     def descend(self, search: Search) -> tuple[Unknowns, Unknowns, PerColumn, _Image]:
         x, beta, points, of_prior = self.preconditioner.descend(search)
-        sums = self.records.sums(Load(beta=beta, v={name: p.v for name, p in points.items()}))
+        sums = self.records.sums(Load(beta=beta, v=effects_at(points)))
         direction = Unknowns(beta, {name: point.z for name, point in points.items()})
         image = _Image(Unknowns(sums.beta, sums.terms), points)
         return x, direction, of_prior + sums.energy, image
@@ -183,7 +190,7 @@ def _coordinates(equations: Equations, start: Location, beta: Columns) -> Unknow
 
 def is_large(model: Model) -> bool:
     """Whether its samples are bound by memory traffic, so that float32 and more devices pay."""
-    has_dense_block = any(term.structure.dense_levels for term in model.terms)
+    has_dense_block = any(term.structure.holds_dense_block for term in model.terms)
     return model.predictor.entries >= _LARGE and not has_dense_block
 
 

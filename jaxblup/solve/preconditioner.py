@@ -25,6 +25,10 @@ from jaxblup.solve.records import Records
 Points = dict[str, Point]
 
 
+def effects_at(points: Points) -> Effects:
+    return {name: point.v for name, point in points.items()}
+
+
 class Unknowns(NamedTuple):
     beta: Columns
     terms: Effects
@@ -73,26 +77,29 @@ class Preconditioner(eqx.Module):
     fixed: Fixed
     fixed_inverse_pivot: Blocks
 
+    def at(self, z: Effects) -> Points:
+        points = {name: basis.at(z[name]) for name, basis in self.bases.items()}
+        for name, link in self.attachments.items():
+            points[name] = Point(z[name], points[name].v - link.inherited(points[link.host].v))
+        return points
+
     def expand(self, z: Effects) -> Effects:
         """The standardised effects v = B z."""
-        v = {name: basis.expand(z[name]) for name, basis in self.bases.items()}
-        links = self.attachments.items()
-        return v | {name: v[name] - link.inherited(v[link.host]) for name, link in links}
+        return effects_at(self.at(z))
 
     def coordinates(self, v: Effects) -> Effects:
         links = self.attachments.items()
         v = v | {name: v[name] + link.inherited(v[link.host]) for name, link in links}
         return {name: basis.coordinates(v[name]) for name, basis in self.bases.items()}
 
-    def reduce(self, t: Effects, z: Effects | None = None, v: Effects | None = None) -> Effects:
-        """B' (t + K⁻¹ v) at the point (z, v), or B' t without one."""
+    def reduce(self, t: Effects, points: Points | None = None) -> Effects:
+        """B' (t + K⁻¹ v) at these points, or B' t without them."""
         t, reduced = dict(t), {}
         for name, link in self.attachments.items():
-            reduced[name] = t[name] if v is None else t[name] + v[name]
+            reduced[name] = t[name] if points is None else t[name] + points[name].v
             t[link.host] = link.pass_on(t[link.host], reduced[name])
         for name in self._unattached:
-            point = None if z is None or v is None else Point(z[name], v[name])
-            reduced[name] = self.bases[name].reduce(t[name], point)
+            reduced[name] = self.bases[name].reduce(t[name], points[name] if points else None)
         return reduced
 
     def descend(self, search: Search) -> tuple[Unknowns, Columns, Points, PerColumn]:

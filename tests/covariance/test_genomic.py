@@ -4,89 +4,31 @@ import jax
 import numpy as np
 import polars as pl
 import pytest
-import scipy.optimize
 from dense import (
     Answer,
-    Problem,
     Term,
-    indicators,
     names,
     pedigree_table,
     random_parents,
     tabular,
-    with_response,
+)
+from genomics import (
+    assert_everything_agrees,
+    assert_reml_agrees,
+    centred,
+    problem_for,
+    random_doses,
+    scale_of,
 )
 
 import jaxblup as jb
 from jaxblup.covariance import genomic
 from jaxblup.covariance.genomic import Markers
+from jaxblup.genotypes import doses as packed_doses
 from jaxblup.genotypes import genotypes
 
 KEY = jax.random.key(0)
 pytestmark = pytest.mark.filterwarnings("ignore::jaxblup.DataWarning")
-
-
-def centred(doses):
-    means = np.nanmean(doses, axis=0)
-    return np.nan_to_num(doses - means) / np.sqrt((means * (1 - means / 2)).sum())
-
-
-def random_doses(rng, animals, markers, fractions=False):
-    doses = rng.binomial(2, rng.uniform(0.2, 0.8, markers), (animals, markers)).astype(float)
-    doses = np.clip(doses + rng.normal(0, 0.1, doses.shape), 0, 2).round(3) if fractions else doses
-    doses[rng.random(doses.shape) < 0.05] = np.nan
-    doses[1], doses[:, 0] = doses[0], 2  # a clone, and a monomorphic marker
-    return doses
-
-
-def problem_for(term, name, kinship, rng, traits=1, **options):
-    levels, animal = len(kinship), rng.integers(3, len(kinship), 80)
-    variances = {name: np.array([[2, 0.5], [0.5, 1]])[:traits, :traits], "residual": np.eye(traits)}
-    problem = Problem(
-        f"[{', '.join(f'y{t}' for t in range(traits))}] ~ {term}",
-        {"id": names(animal)},
-        np.zeros((80, traits)),
-        [np.ones((80, 1))] * traits,
-        {
-            name: Term(
-                names(range(levels)),
-                kinship,
-                [(t, indicators(animal, levels)) for t in range(traits)],
-            )
-        },
-        variances,
-        options,
-    )
-    return with_response(problem, rng)
-
-
-def assert_everything_agrees(problem, name, sampled=True):
-    model, answer = problem.build(), Answer(problem)
-    solution = jb.blup(model, problem.variances)
-    np.testing.assert_allclose(
-        problem.ours(model, name, solution.effects[name]), answer.effects(name), atol=1e-6
-    )
-    exact = jb.pev(model, problem.variances, method="exact", blocks=True)
-    np.testing.assert_allclose(
-        problem.ours(model, name, exact.blocks[name]), answer.blocks(name), atol=1e-8
-    )
-    np.testing.assert_allclose(
-        problem.ours(model, name, exact.prior[name]).T.ravel(), np.diag(answer.prior[name])
-    )
-    if sampled:
-        errors = jb.pev(model, problem.variances, key=KEY, method="nf2", samples=1000)
-        assert (abs(errors.pev[name] - exact.pev[name]) < 5 * errors.standard_error[name]).all()
-    return model, solution
-
-
-def assert_reml_agrees(problem, model, name):
-    def deviance(v):
-        return -Answer(problem, {name: v[0], "residual": v[1]}).loglik
-
-    best = scipy.optimize.minimize(deviance, [1, 1], bounds=[(1e-6, None)] * 2, tol=1e-12).x[0]
-    exact, sampled = jb.reml(model, method="exact"), jb.reml(model, key=KEY, method="ai")
-    assert abs(exact.variances[name] - best) < 0.01 * exact.standard_errors[name]
-    assert abs(sampled.variances[name] - best) < 4 * sampled.monte_carlo_errors[name]
 
 
 @pytest.mark.parametrize(
@@ -95,7 +37,7 @@ def assert_reml_agrees(problem, model, name):
 )
 def test_gblup(monkeypatch, dense, markers, ridge, traits, fractions):
     monkeypatch.setattr(genomic, "_DENSE_ANIMALS", 4000 * dense)
-    for module in (genomic, genotypes):
+    for module in (packed_doses, genotypes):
         monkeypatch.setattr(module, "CELLS_AT_ONCE", 500)
     rng = np.random.default_rng(markers)
     doses = random_doses(rng, 40, markers, fractions)
@@ -130,8 +72,8 @@ def test_gblup_is_snp_blup_and_predicts_new_candidates():
     model = problem.build()
     solution = jb.blup(model, problem.variances)
     markers = jb.marker_effects(model, problem.variances, solution)
-    on_markers = problem.terms["genomic"].effects[0][1] @ z * np.sqrt(read.scale)
-    problem.terms = {"genomic": Term(range(30), np.eye(30) / read.scale, [(0, on_markers)])}
+    on_markers = problem.terms["genomic"].effects[0][1] @ z * np.sqrt(scale_of(doses))
+    problem.terms = {"genomic": Term(range(30), np.eye(30) / scale_of(doses), [(0, on_markers)])}
     np.testing.assert_allclose(
         markers["effect_y0"], Answer(problem).effects("genomic")[1:, 0], atol=1e-7
     )
@@ -175,7 +117,7 @@ def test_single_step(tune, traits):
         share
         * z.T
         @ np.linalg.solve(g, Answer(problem).effects("animal")[rows])
-        / np.sqrt(options["genotypes"].scale)
+        / np.sqrt(scale_of(doses))
     )
     np.testing.assert_allclose(
         jb.marker_effects(model, problem.variances, solution).select("^effect.*$"),

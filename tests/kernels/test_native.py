@@ -17,6 +17,7 @@ from problems import random_problem
 import jaxblup as jb
 from jaxblup.arrays import cast
 from jaxblup.covariance.additive import peel
+from jaxblup.covariance.entries import in_chunks
 from jaxblup.kernels import blocks, draws, forms, rows, sweeps, vectors
 from jaxblup.kernels.cpu import compiler
 from jaxblup.kernels.links import link
@@ -253,3 +254,13 @@ def test_a_jax_form_has_the_precision_of_its_call():
     expected = widened(z)
     with jax.enable_x64(False):
         np.testing.assert_allclose(jax.export.export(jax.jit(widened))(z).call(z), expected, 1e-6)
+
+
+@pytest.mark.parametrize(("effects", "batch", "dtype"), SIZES[:3])
+def test_sparse_products_and_substitutions(effects, batch, dtype):
+    def passes(entries, x):
+        return entries.times(x), entries.substitute(x), entries.transposed().substitute(x, True)
+
+    links = links_of(53)
+    entries = cast(in_chunks(links.host_shares(), links.generations()), dtype)
+    assert_same_forms(passes, entries, normal(dtype, 53, effects, batch))

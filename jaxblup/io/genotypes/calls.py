@@ -10,6 +10,7 @@ from jaxblup.exceptions import InputError, choose
 from jaxblup.genotypes.genotypes import HIGHEST_PLOIDY
 from jaxblup.genotypes.packing import Codes
 from jaxblup.genotypes.scale import Scale
+from jaxblup.table import Table
 
 
 @dataclass(frozen=True)
@@ -64,3 +65,12 @@ def name_markers(markers: pl.DataFrame) -> pl.DataFrame:
         marker=pl.when(unnamed).then(numbers).otherwise(name),
         numbered_of=pl.when(unnamed).then(pl.lit(len(markers), pl.Int64)),
     )
+
+
+def as_written(table: Table, column: str) -> pl.Series:
+    """As it is written: NA may be a marker's name, and * an allele."""
+    if table.raw(column).dtype.is_float():
+        return table.labels(column)
+    text = table.raw(column).cast(pl.String).str.strip_chars().replace("", None)
+    # Other readers leave the apostrophe of `write_csv` on the alleles of an indel.
+    return text if column == "marker" else text.str.replace(r"^'([+-])", "${1}")

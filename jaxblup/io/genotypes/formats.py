@@ -13,7 +13,7 @@ import polars as pl
 
 from jaxblup.exceptions import InputError
 from jaxblup.io.source import File
-from jaxblup.io.tables.wide import Text
+from jaxblup.io.tables.lines import Text
 from jaxblup.table import MISSING, Table
 
 _TO_VCF = "Convert it to VCF"

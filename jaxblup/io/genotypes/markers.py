@@ -7,14 +7,16 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from jaxblup.arrays import HostVector
 from jaxblup.exceptions import InputError
 from jaxblup.genotypes.genotypes import ASSUMED, Genotypes
 from jaxblup.genotypes.scale import Scale
-from jaxblup.io.genotypes.calls import Reading
+from jaxblup.io.genotypes.calls import Reading, as_written
 from jaxblup.io.genotypes.read import as_genotypes, read_calls
 from jaxblup.io.source import MissingCodes, TableSource
 from jaxblup.io.tables.read import as_words, naming, read_table, require_distinct
-from jaxblup.results.candidates import values_from_markers
+from jaxblup.pedigree.pedigree import Pedigree
+from jaxblup.results.candidates import values_from_markers, with_polygenic
 from jaxblup.table import Table
 
 # A reader that guesses types makes numbers of the codings, without their leading zero.
@@ -29,17 +31,23 @@ def predict_genotypes(
     coding: str = "auto",
     ploidy: int | None = None,
     family_ids: bool = False,
+    polygenic: TableSource | None = None,
+    pedigree: Pedigree | None = None,
 ) -> pl.DataFrame:
     """Breeding values of newly genotyped candidates from their markers, without refitting.
 
     Markers are matched by name, else by chromosome and position, and on both alleles. Doses are
-    centred on the frequencies of the fit.
+    centred on the frequencies of the fit. After single step a value includes the fit's base and
+    the candidate's polygenic part, which is the genotyped animals' average unless it is given.
 
     Args:
         markers: The result of `marker_effects`, as a frame or as the path of markers.csv.
         genotypes: From `read_genotypes`, or a path or a frame that it takes.
         missing, coding, ploidy, family_ids: As in `read_genotypes`. What the candidates' own codes
             do not show is taken from the fit.
+        polygenic: The result of `polygenic_effects`, as a frame or as the path of polygenic.csv.
+        pedigree: From `read_pedigree`, with the candidates. One that is not in `polygenic` gets its
+            parent average.
 
     Returns:
         A frame with a row for each candidate: id, and ebv_L for each effect L.
@@ -59,7 +67,34 @@ def predict_genotypes(
             "These genotypes are already read. Give missing, coding, ploidy and family_ids "
             "to read_genotypes."
         )
-    return values_from_markers(effects, fitted, genotypes)
+    values = values_from_markers(effects, fitted, genotypes)
+    if polygenic is not None:
+        return with_polygenic(values, _polygenic(polygenic, values.columns[1:]), pedigree)
+    if pedigree is not None:
+        raise InputError("The pedigree is for the polygenic part, so give polygenic= too.")
+    return values
+
+
+def _polygenic(source: TableSource, values: list[str]) -> pl.DataFrame:
+    """With the columns of the candidates' values."""
+    table = read_table(source, "polygenic effects", naming(["id"]))
+    wanted = {"id": "id"} | {name: name.replace("ebv_", "polygenic_", 1) for name in values}
+    for column in wanted.values():
+        if table.find(column) is None:
+            raise InputError(table.lacks(column))
+    ids = table.labels("id")
+    groups = table.labels("group") if table.find("group") else ids.clear(len(ids))
+    if not groups.null_count():
+        raise InputError(f"{table.source} holds no animals.")
+    require_distinct(ids.filter(groups.is_null()), table.source, "id")
+    numbers = {name: _all_numbers(table, wanted[name]) for name in values}
+    return pl.DataFrame({"id": ids, "group": groups, **numbers})
+
+
+def _all_numbers(table: Table, column: str) -> HostVector:
+    numbers = table.numbers(column)
+    table.refuse(column, np.isnan(numbers), "is no number")
+    return numbers
 
 
 def _effects(table: Table) -> pl.DataFrame:
@@ -68,6 +103,8 @@ def _effects(table: Table) -> pl.DataFrame:
         for column in table.columns
         if column.lower().startswith("effect_")
     }
+    if not len(table):
+        raise InputError(f"{table.source} holds no markers.")
     if not labels or not (table.find("marker") and table.find("frequency")):
         raise InputError(
             "The marker effects must be a table from marker_effects, or markers.csv, with the "
@@ -75,24 +112,17 @@ def _effects(table: Table) -> pl.DataFrame:
         )
     columns: dict[str, Any] = {}
     for name in filter(table.find, ["marker", "allele", "other_allele", "chromosome"]):
-        columns[name] = _text(table, name)
+        columns[name] = as_written(table, name)
     require_distinct(columns["marker"], table.source, "marker")
     for name in filter(table.find, ["position", "numbered_of"]):
         columns[name] = pl.Series(table.numbers(name)).cast(pl.Int64, strict=False)
     for name, column in {"frequency": "frequency", **labels}.items():
-        columns[name] = table.numbers(column)
-        table.refuse(column, np.isnan(columns[name]), "is no number")
+        columns[name] = _all_numbers(table, column)
+    for name in filter(table.find, (label.replace("effect_", "base_", 1) for label in labels)):
+        columns[name] = _all_numbers(table, name)
+        table.refuse(name, columns[name] != columns[name][:1], "is not the one base of a fit")
     table.refuse("frequency", abs(columns["frequency"] - 0.5) > 0.5, "is not between 0 and 1")
     return pl.DataFrame(columns)
-
-
-def _text(table: Table, column: str) -> pl.Series:
-    """As it is written: NA may be a marker's name, and * an allele."""
-    if table.raw(column).dtype.is_float():
-        return table.labels(column)
-    text = table.raw(column).cast(pl.String).str.strip_chars().replace("", None)
-    # Other readers leave the apostrophe of `write_csv` on the alleles of an indel.
-    return text if column == "marker" else text.str.replace(r"^'([+-])", "${1}")
 
 
 def _scale(table: Table) -> Scale:

@@ -22,6 +22,8 @@ from jaxblup.io.tables.wide import Wide
 _BY_MARKER, _BY_ANIMAL = b"\x6c\x1b\x01", b"\x6c\x1b\x00"
 # Two bits a call, from the low end of a byte: both allele 1, missing, one of each, both allele 2.
 _DOSES_IN_BYTE = np.array([2, 3, 1, 0], np.uint8)[np.arange(256)[:, None] >> [0, 2, 4, 6] & 3]
+# The same four doses as one word, in the bits that the first of a row's four markers has.
+_WORDS = _DOSES_IN_BYTE.view(np.uint32)[:, 0]
 
 
 def read_bed(file: File, reading: Reading) -> Calls:
@@ -93,24 +95,34 @@ def _bed_codes(path: Path, animals: int, markers: int) -> Codes:
     )
     with unpacked(path) as stream:
 
-        def next_rows(rows: int, columns: int) -> UInt8[np.ndarray, "rows columns"]:
+        def next_rows(rows: int, columns: int) -> UInt8[np.ndarray, "rows bytes"]:
             size = rows * -(-columns // 4)
             data = np.frombuffer(stream.read(size), np.uint8)
             if len(data) < size:
                 raise misfit
-            return _DOSES_IN_BYTE.take(data, axis=0).reshape(rows, -1)[:, :columns]
+            return data.reshape(rows, -1)
 
         if stream.read(3) == _BY_MARKER:
-            step = markers_at_once(animals)
+            step = markers_at_once(8 * animals)  # few enough for the cache
             for first in range(0, markers, step):
-                doses = next_rows(min(step, markers - first), animals)
-                codes[first // 4 : (first + step) // 4] = pack_whole(doses)
+                data = next_rows(min(step, markers - first), animals)
+                codes[first // 4 : (first + step) // 4] = _by_fours(data)[:, :animals]
         else:
             for animal in range(animals):
-                codes[:, [animal]] = pack_whole(next_rows(1, markers).T)
+                doses = _DOSES_IN_BYTE[next_rows(1, markers)].ravel()[:markers]
+                codes[:, [animal]] = pack_whole(doses[:, None])
         if stream.read(1):
             raise misfit
     return codes
+
+
+def _by_fours(data: UInt8[np.ndarray, "markers bytes"]) -> Codes:
+    """From four animals in a byte to four markers in it."""
+    words = _WORDS.take(data[0::4])
+    for place in (1, 2, 3):
+        own = data[place::4]
+        words[: len(own)] |= (_WORDS << 2 * place).take(own)
+    return words.view(np.uint8)
 
 
 def plink_ids(families: pl.Series, animals: pl.Series, name: str, reading: Reading) -> pl.Series:

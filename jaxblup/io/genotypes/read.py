@@ -17,9 +17,11 @@ from jaxblup.io.genotypes.dose_table import read_dose_table
 from jaxblup.io.genotypes.formats import is_bed, is_vcf, refuse_binary, refuse_letters, refuse_text
 from jaxblup.io.genotypes.plink import read_bed, read_traw
 from jaxblup.io.genotypes.vcf import read_vcf
+from jaxblup.io.genotypes.weights import read_weights
 from jaxblup.io.source import MissingCodes, TableSource
+from jaxblup.io.tables.lines import text_of
 from jaxblup.io.tables.read import as_file, as_words, require_distinct
-from jaxblup.io.tables.wide import TRAW, text_of, wide_from
+from jaxblup.io.tables.wide import TRAW, wide_from
 
 
 def read_genotypes(
@@ -33,6 +35,7 @@ def read_genotypes(
     coding: str = "auto",
     ploidy: int | None = None,
     family_ids: bool = False,
+    weights: TableSource | ArrayLike | None = None,
 ) -> Genotypes:
     """Read allele doses. A missing dose takes the marker's mean.
 
@@ -47,6 +50,8 @@ def read_genotypes(
             the highest code are the two homozygotes. "auto" tells "-101" from "012".
         ploidy: By default 2, or what a VCF shows.
         family_ids: Make the ids of a PLINK file FID_IID, and not IID.
+        weights: Of the markers in G: a table of marker and weight, or a number for each in their
+            order. Only their ratios count.
 
     Returns:
         `Genotypes`, for `build_model`.
@@ -61,7 +66,8 @@ def read_genotypes(
         )
     reading = Reading(str(coding), ploidy, family_ids, as_words(missing))
     names = None if markers is None else list(markers)
-    return as_genotypes(read_calls(source, reading, ids, names), min_call_rate, min_frequency)
+    calls = read_calls(source, reading, ids, names)
+    return as_genotypes(calls, min_call_rate, min_frequency, weights)
 
 
 def read_calls(
@@ -101,7 +107,9 @@ def _self_labelled(calls: Calls, ids: Any, markers: Sequence[str] | None) -> Cal
     return calls
 
 
-def as_genotypes(calls: Calls, min_call_rate: float = 0.0, min_frequency: float = 0.0) -> Genotypes:
+def as_genotypes(
+    calls: Calls, min_call_rate: float = 0.0, min_frequency: float = 0.0, weights: Any = None
+) -> Genotypes:
     """With the checks that hold for every format."""
     markers = name_markers(calls.markers)
     require_distinct(calls.ids, calls.name, "id")
@@ -116,6 +124,7 @@ def as_genotypes(calls: Calls, min_call_rate: float = 0.0, min_frequency: float 
         ploidy=calls.ploidy,
         coding=calls.coding,
         sites=markers.drop("marker", "allele", strict=False),
+        weights=None if weights is None else read_weights(weights, markers["marker"]),
     )
     if genotypes.uncalled.any():
         uncalled = listing(calls.ids.filter(genotypes.uncalled))

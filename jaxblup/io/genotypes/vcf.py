@@ -1,6 +1,7 @@
 """VCF: a marker for each ALT allele, with its dose from GT or, failing that, from DS."""
 
 import re
+import zlib
 from collections import Counter
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -14,8 +15,8 @@ from jaxblup.exceptions import DataWarning, InputError, listing, warn
 from jaxblup.genotypes.genotypes import HIGHEST_PLOIDY
 from jaxblup.genotypes.packing import pack_markers
 from jaxblup.io.genotypes.calls import Calls, Reading
+from jaxblup.io.tables.lines import Text
 from jaxblup.io.tables.read import read_table
-from jaxblup.io.tables.wide import Text
 
 _FIXED = ["#CHROM", "POS", "ID", "REF", "ALT", "QUAL", "FILTER", "INFO", "FORMAT"]
 _GT = re.compile(r"[/|]?([0-9]+|\.)([/|]([0-9]+|\.))*")
@@ -34,8 +35,15 @@ class _Site(NamedTuple):
     passed: bool  # its FILTER
     calls: list[Call]  # the distinct ones
     counts: list[int]  # of the samples with each
-    # Each sample's place in `calls` or, without calls, its DS.
-    samples: Int[np.ndarray, " samples"] | Float[np.ndarray, "alternatives samples"]
+    compressed: bytes  # `samples`, since only the whole file shows the ploidy
+
+    @property
+    def samples(self) -> Int[np.ndarray, " samples"] | Float[np.ndarray, "alternatives samples"]:
+        """Each one's place in `calls` or, without calls, its DS."""
+        data = zlib.decompress(self.compressed)
+        if self.calls:
+            return np.frombuffer(data, np.min_scalar_type(len(self.calls)))
+        return np.frombuffer(data).reshape(len(self.alternatives), -1)
 
 
 def read_vcf(text: Text, reading: Reading) -> Calls:
@@ -123,7 +131,7 @@ def _site(name: str, line: int, cells: list[str], samples: list[str]) -> _Site:
         values = _dosages(where, _field(entries, keys, "DS"), samples, len(alternatives))
     passed = verdict.upper() in (".", "PASS")
     about = (line, chromosome, int(position), marker, _bases(reference), alternatives, passed)
-    return _Site(*about, calls, counts, values)
+    return _Site(*about, calls, counts, zlib.compress(values.tobytes(), 1))
 
 
 def _bases(allele: str) -> str:

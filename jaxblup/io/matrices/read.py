@@ -65,8 +65,14 @@ def read_matrix(
         >>> structure.size
         2
     """
+    labels, values = read_values(source, ids, "the matrix")
+    return Matrix(labels, supplied(values, str(as_file(source) or "the matrix"), inverse))
+
+
+def read_values(source: Any, ids: Any, what: str) -> tuple[pl.Series, Values]:
+    """The labels of a symmetric matrix, and its entries. `what` names one that is no file."""
     file = as_file(source)
-    name, given = str(file or "the matrix"), find_ids(ids, file)
+    name, given = str(file or what), find_ids(ids, file)
     own, values, numbered = _from_memory(source, given) if file is None else _from_file(file, given)
     if numbered and own is not None:
         if row_numbers(own) is None:
@@ -83,8 +89,7 @@ def read_matrix(
             )
     labels = row_labels(own, values.shape[0], given, name, numbered)
     _check_entries(values, labels, name)
-    values = _symmetric(values, labels, name)
-    return Matrix(labels, supplied(values, name, inverse))
+    return labels, _symmetric(values, labels, name)
 
 
 def _from_file(file: File, ids: Ids | None) -> _Read:

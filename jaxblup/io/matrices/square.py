@@ -108,7 +108,8 @@ def from_square(sheet: Sheet) -> tuple[pl.Series | None, Values]:
     has_corner = len(first) < width or not first[0] or is_word(first[0])
     if stack.rows == width - 1 and (has_corner or worded_top):  # a header and ids
         labels, header = as_labels(side, name), first[1 - width :]
-        if not _are_values(side) or (has_corner and all(map(str.isdigit, side))):
+        are_whole = all(cell.removeprefix("-").isdigit() for cell in side)  # as groups' codes are
+        if not _are_values(side) or (has_corner and are_whole):
             return labels, reordered(stack.joined(), labels, header, name)
         if all(map(is_word, header)):  # only a header, and a row too few
             raise shape

@@ -14,7 +14,7 @@ import polars as pl
 
 from jaxblup.arrays import HostIndex, HostMask, HostVector
 from jaxblup.exceptions import InputError
-from jaxblup.io.decoding import decode
+from jaxblup.io.decoding import decode, is_utf8
 from jaxblup.io.source import File
 from jaxblup.io.tables.delimited import Grid, sniff, split_text, without_declaration
 from jaxblup.io.tables.layout import top_rows, trimmed
@@ -109,7 +109,7 @@ def open_sheet(file: File) -> Sheet | pl.DataFrame:
 def _grids(file: File, pieces: Iterator[bytes]) -> Iterator[Grid]:
     separator, done = file.delimiter, 0
     for piece in pieces:
-        if not _is_utf8(piece):  # any other encoding is judged, and decoded, as a whole
+        if not is_utf8(piece):  # any other encoding is judged, and decoded, as a whole
             piece, done = b"".join([b"\n" * done, piece, *pieces]), 0
         text, separator = without_declaration(decode(piece, str(file), file.encoding), separator)
         grid = split_text(text, str(file), separator or _separator(text))
@@ -125,13 +125,6 @@ def _separator(text: str) -> str:
     lines = [line for line in lines if line.strip(",;|`")] or [""]
     separator = sniff(lines)
     return separator if separator in text else sniff(lines[-1:])
-
-
-def _is_utf8(piece: bytes) -> bool:
-    try:
-        return "\0" not in piece.decode()
-    except UnicodeDecodeError:
-        return False
 
 
 def _below_title(file: File, grids: Iterator[Grid]) -> Sheet:

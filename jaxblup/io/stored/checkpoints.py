@@ -76,6 +76,8 @@ class Checkpoints:
     ) -> None:
         """A final state that is not yet due waits for the next save, which builds on it: on
         another machine it could not be computed again to the last bit."""
+        if origin.model.marker_mesh is not None:
+            _ = origin.images  # every process must take part in their products
         if jax.process_index():
             return
         is_begun = self._current and (self.folder / f"{name}.npz").exists()

@@ -4,17 +4,16 @@ from __future__ import annotations
 
 import importlib
 import os
+import pkgutil
 from pathlib import Path
 from typing import Any
 
-from jaxblup import codec
+from jaxblup import codec, covariance
 from jaxblup.arrays import is_concrete
 from jaxblup.exceptions import InputError
 from jaxblup.inference.fit import Fit
 from jaxblup.io.output import staged
 from jaxblup.model.model import Model
-
-_STRUCTURES = "additive identity genomic replicated single_step sparse_inverse sparse_root spectral"
 
 
 def save(path: str | os.PathLike[str], thing: Model | Fit) -> None:
@@ -61,8 +60,8 @@ def load(path: str | os.PathLike[str]) -> Any:
         ...     jb.load(f"{folder}/model.npz").traits
         ('weight',)
     """
-    for module in _STRUCTURES.split():  # a structure is storable once its class is defined
-        importlib.import_module(f"jaxblup.covariance.{module}")
+    for module in pkgutil.iter_modules(covariance.__path__):  # defining a class makes it storable
+        importlib.import_module(f"{covariance.__name__}.{module.name}")
     try:
         file = Path(path).open("rb")  # noqa: SIM115  (only its opening is caught here)
     except OSError as error:

@@ -1,9 +1,9 @@
 """Tables of an id and many numbers a row, read a few rows at a time."""
 
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from pathlib import Path
+from itertools import count, islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,15 +12,14 @@ import polars as pl
 from jaxblup.arrays import HostIndex, HostMatrix, HostVector
 from jaxblup.exceptions import InputError, listing
 from jaxblup.genotypes.packing import CELLS_AT_ONCE
-from jaxblup.io.decoding import decode
-from jaxblup.io.source import File
-from jaxblup.io.tables.delimited import Grid, sniff, split_text, without_declaration
+from jaxblup.io.tables.delimited import Grid, sniff, split_text
 from jaxblup.io.tables.layout import refuse_ragged, top_rows, trimmed
-from jaxblup.io.tables.read import as_file, read_table
-from jaxblup.io.unpacking import read_bytes
+from jaxblup.io.tables.lines import Text
+from jaxblup.io.tables.read import read_table
 from jaxblup.pedigree.columns import role
 from jaxblup.table import MISSING, Table, folded
 
+_SNIFFED_LINES = 50
 Diagnosis = Callable[[Table, str], None]  # may say better why a column holds no numbers
 
 
@@ -62,30 +61,6 @@ class _Cells(Table):
         return f"{self.source}, line {self.lines[line]}, column '{self.names[place]}'"
 
 
-def read_wide(source: Any, what: str, ids: Any, missing: Sequence[str] = ()) -> Wide:
-    """From an array with its `ids`, a frame whose first column holds them, or a file."""
-    return wide_from(source, text_of(source), what, ids, missing)
-
-
-class Text(NamedTuple):
-    file: File
-    lines: list[str]
-    separator: str | None  # if it is stated
-
-
-def text_of(source: Any) -> Text | None:
-    """None unless the source is a text file."""
-    file = as_file(source)
-    if file is None:
-        return None
-    data = read_bytes(Path(file.path))
-    if data.startswith((b"PK\x03\x04", b"PAR1")):
-        return None
-    text, separator = without_declaration(decode(data, str(file), file.encoding), file.delimiter)
-    del data
-    return Text(file, text.split("\n"), separator)
-
-
 def wide_from(
     source: Any,
     text: Text | None,
@@ -94,7 +69,7 @@ def wide_from(
     missing: Sequence[str],
     diagnose: Diagnosis | None = None,
 ) -> Wide:
-    """As `read_wide`, given `text_of(source)`, which can be gone through more than once."""
+    """From an array with its `ids`, a frame whose first column holds them, or a file's text."""
     if text is not None:
         return _from_text(text, missing, diagnose)
     if hasattr(source, "ndim") and not hasattr(source, "iloc"):
@@ -210,18 +185,28 @@ def _is_filled(line: str) -> bool:
     return bool(line.strip(" \t,;|")) and not line.startswith("```")
 
 
+def _top_lines(lines: Iterable[str]) -> list[str]:
+    top, filled = [], 0
+    for line in lines:
+        top.append(line)
+        filled += _is_filled(line)
+        if filled == _SNIFFED_LINES:
+            break
+    return top
+
+
 def _from_text(text: Text, missing: Sequence[str], diagnose: Diagnosis | None) -> Wide:
-    lines, name = text.lines, str(text.file)
-    filled = [i for i, line in enumerate(lines) if _is_filled(line)]
+    name, top = str(text.file), _top_lines(text.lines)
+    filled = [i for i, line in enumerate(top) if _is_filled(line)]
     if not filled:
         raise InputError(f"{name} is empty.")
-    separator = text.separator or sniff([lines[i] for i in filled[:50]])
+    separator = text.separator or sniff([top[i] for i in filled])
 
-    def grid(first: int, stop: int) -> Grid:
-        own = split_text("\n".join(lines[first:stop]), name, separator)
+    def grid(lines: list[str], first: int) -> Grid:
+        own = split_text("\n".join(lines), name, separator)
         return own._replace(lines=own.lines + first)
 
-    start = grid(0, filled[:30][-1] + 1)
+    start = grid(top[: filled[:30][-1] + 1], 0)
     lead, header, width, first_line, last = _head_of(start, name, missing)
     leading = len(lead.columns)
     if width <= leading:
@@ -243,9 +228,12 @@ def _from_text(text: Text, missing: Sequence[str], diagnose: Diagnosis | None) -
         return _numbers(table, "value", diagnose).reshape(len(places), -1)
 
     def parts() -> Iterator[Part]:
-        step = CELLS_AT_ONCE // max(len(lines[filled[-1]]), 1) + 1
-        for first in range(first_line, len(lines), step):
-            rows, numbers, *_ = grid(first, first + step)
+        step = CELLS_AT_ONCE // len(top[filled[-1]]) + 1
+        rest = islice(text.lines, first_line, None)
+        for first in count(first_line, step):
+            if not (lines := list(islice(rest, step))):
+                return
+            rows, numbers, *_ = grid(lines, first)
             if len(rows):
                 refuse_ragged(name, rows, numbers, rows.list.len().to_numpy(), width)
                 labels = {column: rows.list.get(i) for i, column in enumerate(lead.columns)}

@@ -33,15 +33,17 @@ class Code:
         self._places: dict[Buffer, int] = {}
         self._handed: dict[Buffer, Callable[[], ir.Value]] = {}
 
-        body = ir.Function(self.module, frame.HANDLER, "body")
-        frame.handler(body, NAME)
-        (self._frame,) = body.args
+        self._threads = 1
+
+        self._body = body = ir.Function(self.module, frame.BODY, "body")
+        self._frame, self._thread = body.args
         self._entry = ir.IRBuilder(body.append_basic_block())  # for addresses and local arrays
         self.builder = ir.IRBuilder(body.append_basic_block())
         self._entry.position_before(self._entry.branch(self.builder.block))
 
     def finish(self) -> str:
-        self.builder.ret(frame.SUCCESS)
+        self.builder.ret_void()
+        frame.handler(self._body, NAME, self._threads)
         return str(self.module)
 
     def argument(self, place: int, like: Any) -> Buffer:
@@ -113,6 +115,15 @@ class Code:
         counter.add_incoming(following.raw, builder.block)
         builder.branch(head)
         builder.position_at_end(after)
+
+    def share(self, count: int, threads: int, unit: int) -> tuple[Value, Value]:
+        """Have so many threads run the kernel. Each gets its own range of the `count`, which starts
+        at a whole `unit`. They must not write to the same memory."""
+        self._threads = threads if frame.HAS_THREADS else 1
+        each = unit * -(-count // (unit * self._threads))
+        edges = (self.integer(self._thread) * each + offset for offset in (0, each))
+        first, stop = (edge.where(edge.compare("<", count), count) for edge in edges)
+        return first, stop
 
     def rows(self, buffer: Buffer) -> Value:
         """Of a whole buffer they are read when it runs, so one kernel serves every size."""

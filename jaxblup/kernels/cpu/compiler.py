@@ -1,6 +1,7 @@
 """From a kernel's LLVM text to machine code that XLA can call by name."""
 
 import ctypes
+import functools
 import hashlib
 import threading
 from collections.abc import Iterator
@@ -54,16 +55,21 @@ def _compile_waiting() -> None:
             del _WAITING[name]
 
 
+@functools.cache
+def features() -> str:
+    """This processor's, as in +avx2,-avx512f."""
+    try:
+        return binding.get_host_cpu_features().flatten()
+    except RuntimeError:  # some systems do not tell; the processor's name then implies them
+        return ""
+
+
 def target_machine() -> Any:
     """This processor, with all its features."""
     binding.initialize_native_target()
     binding.initialize_native_asmprinter()
-    try:
-        features = binding.get_host_cpu_features().flatten()
-    except RuntimeError:  # some systems do not tell; the processor's name then implies them
-        features = ""
     target = binding.Target.from_triple(binding.get_process_triple())
-    return target.create_target_machine(binding.get_host_cpu_name(), features, opt=2, jit=True)
+    return target.create_target_machine(binding.get_host_cpu_name(), features(), opt=2, jit=True)
 
 
 def optimised(text: str, machine: Any) -> Any:

@@ -4,6 +4,7 @@ XLA keeps their layout within a major version of its foreign function interface.
 """
 
 import functools
+import os
 import re
 import sys
 from pathlib import Path
@@ -13,8 +14,10 @@ from llvmlite import ir
 
 _POINTER = ir.IntType(8).as_pointer()
 _WORD = ir.IntType(32)
-HANDLER = ir.FunctionType(_POINTER, [_POINTER])
+_HANDLER = ir.FunctionType(_POINTER, [_POINTER])  # a thread starts in such a function too
+BODY = ir.FunctionType(ir.VoidType(), [_POINTER, ir.IntType(64)])  # with its thread's number
 SUCCESS = _POINTER(None)
+HAS_THREADS = os.name == "posix"
 
 _KNOWN_MAJOR = 0
 # In bytes. Of XLA_FFI_CallFrame:
@@ -37,9 +40,9 @@ def version() -> tuple[int, int] | None:
     return (_KNOWN_MAJOR, int(found["MINOR"])) if is_known else None
 
 
-def handler(body: ir.Function, name: str) -> None:
+def handler(body: ir.Function, name: str, threads: int) -> None:
     """Write the function that XLA calls. It answers the query for its version, or runs `body`."""
-    function = ir.Function(body.module, HANDLER, name)
+    function = ir.Function(body.module, _HANDLER, name)
     entry, extended, query, call = (function.append_basic_block() for _ in range(4))
     builder = ir.IRBuilder(entry)
     extension = builder.load(_field(builder, function.args[0], _EXTENSION))
@@ -56,7 +59,35 @@ def handler(body: ir.Function, name: str) -> None:
     builder.ret(SUCCESS)
 
     builder.position_at_end(call)
-    builder.ret(builder.call(body, function.args))
+    _run(builder, body, function.args[0], threads)
+    builder.ret(SUCCESS)
+
+
+def _run(builder: ir.IRBuilder, body: ir.Function, frame: ir.Value, threads: int) -> None:
+    """On threads of its own: to wait for XLA's, which may all be waiting, could take for ever."""
+    module, begun = body.module, []
+    for number in range(1, threads):
+        start = ir.Function(module, _HANDLER, f"thread{number}")
+        own = ir.IRBuilder(start.append_basic_block())
+        own.call(body, [start.args[0], BODY.args[1](number)])
+        own.ret(SUCCESS)
+        handle = builder.alloca(_POINTER)
+        status = _call(builder, "pthread_create", handle, SUCCESS, start, frame)
+        begun.append((start, handle, status))
+    builder.call(body, [frame, BODY.args[1](0)])
+    for start, handle, status in begun:
+        with builder.if_else(builder.icmp_signed("==", status, _WORD(0))) as (has_begun, failed):
+            with has_begun:
+                _call(builder, "pthread_join", builder.load(handle), SUCCESS)
+            with failed:
+                builder.call(start, [frame])
+
+
+def _call(builder: ir.IRBuilder, name: str, *arguments: ir.Value) -> ir.Value:
+    """A function of the C library, which returns a status."""
+    signature = ir.FunctionType(_WORD, [argument.type for argument in arguments])
+    known = builder.module.globals.get(name)
+    return builder.call(known or ir.Function(builder.module, signature, name), arguments)
 
 
 def buffer(builder: ir.IRBuilder, frame: ir.Value, side: int, place: int) -> ir.Value:

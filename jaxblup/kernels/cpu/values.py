@@ -182,6 +182,8 @@ class Buffer:
         raw = self.code.builder.load(self._vector(), align=self.dtype.itemsize)
         if self.dtype.kind == "i":  # an index
             return self.code.integer(self.code.builder.sext(raw, INTEGER))
+        if self.dtype == np.uint8:  # a place in a table
+            return self.code.integer(self.code.builder.zext(raw, INTEGER))
         return Value(self.code, raw, self.dtype, math.prod(self.shape))
 
     def store(self, value: Row | Value | float) -> None:

@@ -1,8 +1,8 @@
-"""The native forms of gathers, scatters, and sums over rows, which are taken in float64."""
+"""The native forms of gathers, scatters, sparse products, and sums over rows in float64."""
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -47,3 +47,18 @@ def scatter(code: Code, sums: Buffer, x: Buffer, index: Buffer, values: Buffer) 
         sums.at(index[row.ahead(values)]).prefetch()
         level = index[row]
         sums.at(level).where(level.compare("<", code.rows(sums)), spare).add(values[row])
+
+
+def entries_forward(
+    code: Code, sums: Buffer, entries: Any, start: Buffer, source: Buffer | None, back: bool = False
+) -> None:
+    """Without a source they read the sums themselves, which makes a substitution."""
+    code.overwrite(start, sums)
+    for chunk in code.over(entries.values, back):
+        for entry in code.loop(0, entries.values.shape[1]):
+            read = (sums if source is None else source)[entries.columns[chunk, entry]]
+            sums[entries.rows[chunk, entry]] += entries.values[chunk, entry] * read
+
+
+def entries_backward(code: Code, sums: Buffer, *arguments: Any) -> None:
+    entries_forward(code, sums, *arguments, back=True)  # type: ignore[misc]
