@@ -14,6 +14,7 @@ nav:
   - Home: index.md
   - Guide:
       - tutorial.md
+      - trial.md
       - models.md
       - translation.md
       - files.md
@@ -21,6 +22,7 @@ nav:
       - reml.md
       - experiments.md
       - genomics.md
+      - structures.md
       - matrices.md
       - simulation.md
       - jax.md

@@ -330,6 +330,65 @@ def table(size):
     agree(solved(model, {"residual": 1.0}).fitted, np.full(1000 * count, 4.75))
 
 
+def check_grid(shape, nugget):
+    """The effects solve K⁻¹ û = ê / σ²e, or without a nugget are all that the mean leaves."""
+    col, row = np.indices(shape).reshape(2, -1)
+    records = {"col": col, "row": row, "y": rng.normal(size=len(col))}
+    model = jb.build_model(f"y ~ ar1(col, row, nugget={nugget})", records)
+    variances = {"spatial": 1, "spatial.col": 0.5, "spatial.row": 0.5, "residual": 1 * nugget}
+    solution = solved(model, variances)
+    whitened = np.asarray(solution.effects["spatial"]).reshape(shape)
+    for _ in range(2):  # K⁻¹ along each axis
+        padded = np.pad(whitened, ((1, 1), (0, 0)))
+        own = np.r_[1, np.full(len(whitened) - 2, 1.25), 1][:, None]
+        whitened = ((own * whitened - 0.5 * (padded[2:] + padded[:-2])) / 0.75).T
+    if nugget:
+        agree(whitened, records["y"] - np.ravel(solution.fitted))
+    else:
+        agree(solution.fitted, records["y"])
+        assert abs(whitened.mean()) < 1e-7, "the mean is not that of GLS"
+
+
+@case(limits.GRID)
+def grid(size):
+    check_grid((limits.GRID_SIDE, size // limits.GRID_SIDE), nugget=True)
+
+
+@case(limits.GRID_SIDE)
+def grid_side(size):
+    check_grid((size, 10), nugget=False)
+
+
+@case(limits.SITES)
+def sites(size):
+    site, col, row = np.indices((size, 8, 8)).reshape(3, -1)
+    y = rng.normal(size=(size, 8, 8)).cumsum(axis=1).ravel() + rng.normal(size=len(site))
+    records = {"site": site, "col": col, "row": row, "y": y}
+    formula = "y ~ factor(site) + ar1(col, row, nugget=false, by=site)"
+    fit = jb.reml(jb.build_model(formula, records), method="exact", tol=1e-4)
+    last = jb.build_model(formula, pl.DataFrame(records).filter(site=size - 1))
+    assert fit.converged, "not converged"
+    name = f"spatial:{size - 1}"
+    agree(fit.variances[name], jb.reml(last, tol=1e-4).variances[name], 1e-3)
+
+
+@case(limits.FAMILIES)
+def families(size):
+    """Each sire has two dams, and each dam two progeny, which only then share dominance."""
+    progeny, founders = np.arange(2 * size), 1 + np.arange(size + size // 2)
+    ids = np.r_[founders, founders[-1] + 1 + progeny]
+    sires, dams = (
+        np.r_[0 * founders, 1 + size + progeny // 4],
+        np.r_[0 * founders, 1 + progeny // 2],
+    )
+    records = {"id": ids[len(founders) :], "y": rng.normal(size=2 * size)}
+    pedigree = {"id": ids, "sire": sires, "dam": dams}
+    model = jb.build_model("y ~ 0 + dominance(id)", records, pedigree=pedigree)
+    among_sibs = np.array([[1, 0.25], [0.25, 1]])
+    expected = records["y"].reshape(-1, 2) @ np.linalg.solve(among_sibs + np.eye(2), among_sibs)
+    agree(solved(model, {"dominance": 1, "residual": 1}).fitted, expected.ravel())
+
+
 def measure(name):
     warnings.simplefilter("ignore", jb.JaxblupWarning)
     function, size = CASES[name]

@@ -1,4 +1,4 @@
-"""A covariance structure of your own: plots along a row, with first-order autocorrelation."""
+"""A covariance structure of your own, whose parameter REML estimates with the variances."""
 
 import equinox as eqx
 import jax
@@ -8,15 +8,10 @@ import numpy as np
 import jaxblup as jb
 
 
-class Autoregressive(jb.Covariance):
-    """K[i, j] = correlation ** |i − j|."""
-
-    correlation: jax.Array
+class Autoregressive(jb.Covariance):  # K[i, j] = correlation ** |i − j|
+    correlation: jax.Array = jb.parameter(-1, 1)
     plots: int = eqx.field(static=True)
-
-    @property
-    def size(self):
-        return self.plots
+    size = property(lambda self: self.plots)
 
     def colour(self, z):
         def step(previous, deviate):
@@ -31,17 +26,13 @@ class Autoregressive(jb.Covariance):
 
 def main(plots=300):
     records = {"plot": np.arange(plots), "variety": np.arange(plots) % 20, "y": np.ones(plots)}
-    field = (np.arange(plots), Autoregressive(jnp.array(0.8), plots))
-    model = jb.build_model(
-        'y ~ iid(variety) + related(plot, name="field")', records, structures={"field": field}
-    )
-    truth = {"variety": 1.0, "field": 2.0, "residual": 0.5}
-    model = model.with_response(jb.simulate(model, truth, key=jax.random.key(0)).y)
-    fit = jb.reml(model)
-    print(fit)
-    return fit
+    own = {"field": (records["plot"], Autoregressive(0.1, plots))}  # 0.1 is only the start
+    formula = 'y ~ iid(variety) + related(plot, name="field")'
+    model = jb.build_model(formula, records, structures=own)
+    truth = {"variety": 1.0, "field": 2.0, "field.correlation": 0.8, "residual": 0.5}
+    return jb.reml(model.with_response(jb.simulate(model, truth, key=jax.random.key(0)).y))
 
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    main()
+    print(main())

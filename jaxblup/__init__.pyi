@@ -5,7 +5,9 @@ from . import plots as plots
 from .api import build_model as build_model
 from .api import predict as predict
 from .api import read_pedigree as read_pedigree
+from .covariance.among_effects import EffectCovariance as EffectCovariance
 from .covariance.base import Covariance as Covariance
+from .covariance.parameters import parameter as parameter
 from .estimation.experiments import RemlEvidence as RemlEvidence
 from .estimation.experiments import reml_evidence as reml_evidence
 from .estimation.likelihood import log_likelihood as log_likelihood

@@ -13,6 +13,7 @@ from jaxblup.build.bases import Bases, bases_of
 from jaxblup.build.records import Weights
 from jaxblup.build.structure_check import require_interface
 from jaxblup.build.structures import Relatives
+from jaxblup.covariance.among_effects import EffectCovariance
 from jaxblup.covariance.base import Covariance
 from jaxblup.exceptions import InputError, listing
 from jaxblup.formula.meaning import parse_formula
@@ -88,6 +89,7 @@ def build_model(
     missing: MissingCodes = (),
     bases: Fit | Model | FileSource | None = None,
     marker_mesh: Mesh | None = None,
+    cov: Mapping[str, EffectCovariance] | None = None,
 ) -> Model:
     """Compile a formula and records to a `Model`.
 
@@ -106,6 +108,7 @@ def build_model(
         bases: An earlier `Fit`, `Model` or fit.json, whose variances are to be used. Random
             regressions then keep its polynomials.
         marker_mesh: Devices that each hold a share of the markers.
+        cov: By term, an `EffectCovariance` of your own for its matrix G.
 
     Returns:
         A `Model`, whose `y` is (records, traits).
@@ -126,7 +129,7 @@ def build_model(
             raise InputError(f"{listing(both)} has both a matrix and a structure; give one.")
         own, matrix = own | {name: _matrix(one) for name, one in matrix.items()}, None
     unnamed = None if matrix is None else _matrix(matrix)
-    relatives = Relatives(pedigree, genotypes, unnamed, own, marker_mesh)
+    relatives = Relatives(pedigree, genotypes, unnamed, own, marker_mesh, cov or {})
     table = read_records(records, parsed, as_words(missing))
     return assemble(parsed, table, relatives, weights, residual_by, _bases(bases))
 

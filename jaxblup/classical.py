@@ -22,7 +22,8 @@ from jaxblup.exact.design import Design, block_diagonal
 from jaxblup.exceptions import InputError
 from jaxblup.kernels.blas import safe_blas
 from jaxblup.model.model import Model
-from jaxblup.model.variances import GivenVariances, as_matrices
+from jaxblup.model.named import at_variances
+from jaxblup.model.variances import GivenVariances
 
 __all__ = [
     "contemporary_comparison",
@@ -38,7 +39,8 @@ class _Dense:
     """y, X, Z, G and R, over the observations and all random effects."""
 
     def __init__(self, model: Model, variances: GivenVariances) -> None:
-        matrices = {name: to_host(m) for name, m in as_matrices(model, variances).items()}
+        model, given = at_variances(model, variances)
+        matrices = {name: to_host(matrix) for name, matrix in given.items()}
         self.model, self.design = model, Design(model)
         seen = self.design.observed.ravel()
         self.y, self.X = self.design.response(model)[seen], self.design.X.toarray()[seen]

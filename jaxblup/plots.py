@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -11,12 +12,20 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from jaxblup.arrays import to_host
+from jaxblup.covariance.autoregressive import Autoregressive
 from jaxblup.exceptions import InputError, choose
 from jaxblup.inference.fit import Fit
+from jaxblup.model.model import Model
+from jaxblup.model.named import at_variances
+from jaxblup.model.variances import GivenVariances, correlations_of
+from jaxblup.solve.solution import Solution, require_own
 
-__all__ = ["convergence", "distribution", "trend"]
+__all__ = ["convergence", "correlations", "distribution", "field", "trend"]
 _BLUE = "#2f6690"
 _LINES_NAMED = 8
+_CELLS_NAMED, _CELLS_NUMBERED = 40, 8  # along a side of a heat map
+_CELLS_DRAWN = 400  # likewise of a field
 _DASHES = ("-", "--", ":", "-.")
 Fits = Fit | Sequence[Fit] | Mapping[str, Fit]
 
@@ -103,7 +112,11 @@ def _labels(fit: Fit) -> list[str]:
 def _variance_paths(fit: Fit) -> dict[str, Any]:
     path = np.array([fit.layout.vector(past["variances"]) for past in fit.history])
     places = zip(_labels(fit), fit.layout.entries, path.T)
-    return {label: values for label, (_, row, column), values in places if row == column}
+    return {
+        label: values
+        for label, (_, row, column), values in places
+        if row == column and values.any()
+    }
 
 
 def distribution(table: pl.DataFrame, column: str) -> Figure:
@@ -156,3 +169,92 @@ def trend(trends: pl.DataFrame, effect: str) -> Figure:
         axes.plot(trends["born"], trends[f"{kind}_{effect}"], ".-")
     _legend(axes, [names[kind] for kind in kinds])
     return figure
+
+
+def correlations(model: Model, variances: GivenVariances, term: str | None = None) -> Figure:
+    """A heat map of the correlations among a term's traits or environments. An effect without
+    variance is left blank.
+
+    Args:
+        model: From `build_model`.
+        variances: As from `Fit.variances`.
+        term: A random term, or "residual"; by default the first genetic one.
+
+    Returns:
+        A matplotlib `Figure`.
+
+    Example:
+        >>> maternal = jb.build_model("weight ~ animal(id, dam)", records, pedigree=pedigree)
+        >>> given = {"animal": [[2, -0.5], [-0.5, 1]], "residual": 3}
+        >>> figure = jb.plots.correlations(maternal, given)
+    """
+    name = model.term().name if term is None else term
+    labels, matrix = model.effects(name), to_host(at_variances(model, variances)[1][name])
+    has_variance = matrix.diagonal() > 0
+    values = np.where(np.outer(has_variance, has_variance), correlations_of(matrix), np.nan)
+    figure, axes = _map(f"correlations of {name}")
+    figure.colorbar(axes.imshow(values, "RdBu_r", vmin=-1, vmax=1, interpolation="none"))
+    stem = os.path.commonprefix(labels).rpartition("_")[0]  # the trait, before its environments
+    names = [label.removeprefix(f"{stem}_")[:20] for label in labels]
+    shown = range(0, len(labels), -(-len(labels) // _CELLS_NAMED))
+    style: dict[str, Any] = {"parse_math": False, "fontsize": min(8, 160 / len(shown))}
+    axes.set_xticks(shown, [names[place] for place in shown], rotation=90, **style)
+    axes.set_yticks(shown, [names[place] for place in shown], **style)
+    for (row, column), value in np.ndenumerate(values if len(labels) <= _CELLS_NUMBERED else []):
+        colour = "white" if abs(value) > 0.6 else "black"
+        text = "" if np.isnan(value) else f"{value:.2f}"
+        axes.text(column, row, text, ha="center", va="center", color=colour, fontsize=7)
+    return figure
+
+
+def field(
+    model: Model, solution: Solution, term: str | None = None, effect: str | None = None
+) -> Figure:
+    """The predicted effects of an ar1() term: a map, or a line if it has one direction.
+
+    Args:
+        model: From `build_model`.
+        solution: From `blup` on this model.
+        term: By default the first ar1() term.
+        effect: Its label; by default the first.
+
+    Returns:
+        A matplotlib `Figure`.
+
+    Example:
+        >>> plots = {"col": [1, 2, 1, 2], "row": [1, 1, 2, 2], "y": [3.0, 4.5, 4.0, 6.5]}
+        >>> trial = jb.build_model("y ~ ar1(col, row)", plots)
+        >>> given = {"spatial": 1, "spatial.col": 0.6, "spatial.row": 0.4, "residual": 1}
+        >>> figure = jb.plots.field(trial, jb.blup(trial, given))
+    """
+    require_own(model, solution)
+    grids = {t.name: t.structure for t in model.terms if isinstance(t.structure, Autoregressive)}
+    if not grids:
+        raise InputError("The model has no ar1() term.")
+    name = choose("ar1() term", term or next(iter(grids)), list(grids))
+    grid, labels = grids[name], model.effects(name)
+    effect = choose("effect", effect or labels[0], labels)
+    values = to_host(solution.effects[name])[:, labels.index(effect)].reshape(grid.shape)
+    first = [int(position) for position in model.description.terms[name].levels[0].split(":")]
+    if len(grid.shape) == 1:
+        figure, axes = _axes(grid.axes[0], f"{name}: {effect}")
+        axes.plot(first[0] + np.arange(len(values)), values, color=_BLUE, linewidth=1)
+        return figure
+    figure, axes = _map(f"{name}: {effect}")
+    left, bottom = (position - 0.5 for position in first)
+    extent = (left, left + grid.shape[0], bottom, bottom + grid.shape[1])
+    reach, fits = abs(values).max() or 1, max(grid.shape) <= _CELLS_DRAWN
+    style: dict[str, Any] = {"vmin": -reach, "vmax": reach, "extent": extent, "origin": "lower"}
+    style |= {"aspect": "auto", "interpolation": "none" if fits else "antialiased"}
+    figure.colorbar(axes.imshow(values.T, "BrBG", **style))
+    for axis, label in zip((axes.xaxis, axes.yaxis), grid.axes):
+        axis.set_label_text(label[:40], parse_math=False)
+        axis.set_major_locator(MaxNLocator(6, integer=True))
+    return figure
+
+
+def _map(title: str) -> tuple[Figure, Axes]:
+    figure = Figure(figsize=(4.4, 3.6), layout="constrained")
+    axes = figure.add_subplot()
+    axes.set_title(title[:50], parse_math=False, fontsize=10)
+    return figure, axes

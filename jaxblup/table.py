@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 
 from jaxblup.arrays import HostIndex, HostMask, HostVector, places_of
-from jaxblup.exceptions import InputError, suggestion
+from jaxblup.exceptions import InputError, listing, suggestion
 
 MISSING = ("", "na", "n/a", "#n/a", "nan", "<na>", "null", ".", "*")
 _UNKNOWN_ANIMAL = r"(?i)^([0０]+([.,]0*)?|unknown|unk|none|-|\?)$"
@@ -156,6 +156,14 @@ class Table:
         coded = pl.Series(codes, dtype=pl.String).cast(pl.Float64, strict=False).drop_nulls()
         numbers[np.isin(numbers, coded.to_numpy())] = np.nan
         return numbers
+
+    def positions(self, column: str) -> pl.Series:
+        """The cells as whole numbers, null where missing."""
+        values = self.numbers(column)
+        is_bad = (values != np.round(values)) & ~np.isnan(values) | (abs(values) > 2.0**53)
+        lines = f" See {self.unit} {listing(np.sort(self.lines[is_bad]))}." * bool(is_bad.sum() > 1)
+        self.refuse(column, is_bad, "is no whole number, as a position must be", lines)
+        return pl.Series(values, nan_to_null=True).cast(pl.Int64)
 
     def is_numeric(self, column: str) -> bool:
         """Whether a bare column is a covariate. Numbers mixed with a few words are refused."""

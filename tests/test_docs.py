@@ -3,6 +3,8 @@
 import re
 import shlex
 
+import numpy as np
+import polars as pl
 import pytest
 from conftest import ROOT
 
@@ -31,6 +33,17 @@ def test_the_tutorial():
     assert names["fit"].converged and names["joint"].converged
 
 
+def test_the_field_trial(command, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    page, names = ROOT / "docs/trial.md", {}
+    exec("\n".join(blocks(page, "python")), names)
+    assert names["fit"].aic < names["plain"].aic - 50
+    assert names["accuracy"]["field"] > names["accuracy"]["design"] + 0.1
+    assert command(*shlex.split(blocks(page, "sh")[0])[1:])[0] == 0
+    written = pl.read_csv("results/breeding_values.csv")
+    np.testing.assert_allclose(written["ebv_grain"], names["ranking"]["ebv_grain"], atol=1e-5)
+
+
 def test_the_manual_uses_only_public_names():
     used = {name for page in PAGES for name in re.findall(r"\bjb\.(\w+)", page.read_text())}
     assert used <= set(jb.__all__)
@@ -51,6 +64,10 @@ def test_every_limit_is_in_the_manual():
         "SAMPLES": "Samples",
         "CONTRASTS": "Contrasts",
         "DENSE": "Rows of a dense matrix",
+        "GRID": "Cells",
+        "GRID_SIDE": "Positions",
+        "SITES": "Sites",
+        "FAMILIES": "Full-sib families",
         "SINGLE_STEP": "Genotyped animals",
         "DENSE_LIKELIHOOD": "Records × traits",
         "CLASSICAL": "Effects or observations",

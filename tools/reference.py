@@ -14,7 +14,8 @@ ROOT = Path(__file__).resolve().parents[1]
 PAGE = ROOT / "docs/api.md"
 AREAS = {
     "Input": "read_pedigree read_genotypes read_matrix build_model File Pedigree Relationship "
-    "Genotypes Model Covariance",
+    "Genotypes Model",
+    "Covariances of your own": "Covariance EffectCovariance parameter",
     "Solving": "blup Solution Status predict",
     "Tables": "breeding_values fixed_effects random_effects decompose trends",
     "Genomics": "marker_effects polygenic_effects predict_genotypes genotype_checks GenotypeChecks "
@@ -40,9 +41,11 @@ MEMBERS = {
     "Model": "traits observed weights rows levels effects with_response with_weights "
     "with_observed with_covariate with_structure",
     "Covariance": "size rank colour diagonal sparse_precision sparse_root",
+    "EffectCovariance": "matrix",
     "PredictionErrors": "reliability accuracy samples converged",
     "Fit": "variances standard_errors monte_carlo_errors heritability repeatability formulas "
-    "correlations estimate profile loglik loglik_error aic rounds boundary unidentified",
+    "correlations estimate profile loglik loglik_error aic rounds boundary unidentified "
+    "parameter_values parameter_errors parameter_monte_carlo_errors",
     "RemlState": "variances",
     "RemlEvidence": "labels variances",
 }
@@ -50,6 +53,7 @@ ALIASES = {
     "io/source.py": "FileSource TableSource MissingCodes",
     "arrays.py": "Scalar HostMatrix",
     "plots.py": "Fits",
+    "covariance/parameters.py": "End",
     "io/matrices/read.py": "MatrixSource",
     "build/records.py": "Weights",
     "model/variances.py": "GivenVariances",

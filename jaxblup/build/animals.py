@@ -19,7 +19,7 @@ def unknown_codes(kinship: Kinship) -> dict[str, tuple[str, ...]]:
     """For each column of animals or parents, in which 0 is an unknown animal: the further codes
     that are. In any other column 0 is a level."""
     formula, table, pedigree = kinship.formula, kinship.table, kinship.pedigree
-    keys = [(spec, key) for spec in formula.specs for key in spec.keys]
+    keys = [(spec, key) for spec in formula.specs if not spec.is_grid for key in spec.keys]
     names = (key.names[:1] if spec.environment else key.names for spec, key in keys)
     codes = {}
     for column in dict.fromkeys(name for own in names for name in own):

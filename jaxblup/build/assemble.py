@@ -9,6 +9,7 @@ from jaxblup.arrays import HostIndex, Vector, to_device
 from jaxblup.build.animals import complete_pedigree, unknown_codes
 from jaxblup.build.bases import Bases
 from jaxblup.build.fixed_terms import Grouping, constrain, lay_out
+from jaxblup.build.grids import by_sites, check_nuggets
 from jaxblup.build.kinship import Kinship, parents_in_pedigree, with_parents
 from jaxblup.build.random_terms import Setting, build_terms
 from jaxblup.build.records import Records, Weights, select_records, settle_kinds
@@ -16,13 +17,13 @@ from jaxblup.build.residuals import build_residual
 from jaxblup.build.stamping import stamp_of
 from jaxblup.build.structures import Relatives
 from jaxblup.build.ungrouped import settle_ungrouped
-from jaxblup.exceptions import InputError, ModelWarning, listing, warn
+from jaxblup.exceptions import InputError, ModelWarning, choose, listing, warn
 from jaxblup.genotypes.quality import warn_of_conflicts
 from jaxblup.model.description import Description
 from jaxblup.model.model import Model
 from jaxblup.model.plan import plan_for
 from jaxblup.model.predictor import Predictor
-from jaxblup.model.terms import GENOTYPE_FUNCTIONS, PEDIGREE_FUNCTIONS, Formula
+from jaxblup.model.terms import GENOTYPE_FUNCTIONS, MARKER_KERNELS, PEDIGREE_FUNCTIONS, Formula
 from jaxblup.pedigree.columns import role
 from jaxblup.pedigree.pedigree import Pedigree
 from jaxblup.table import Table, positions
@@ -43,8 +44,10 @@ def assemble(
     table = with_parents(table, relatives.pedigree, from_pedigree)
     _require_columns(formula, table)
     formula = settle_kinds(formula, table)
+    check_nuggets(formula, weights, residual_by)
     groups = relatives.pedigree.groups if relatives.pedigree else ()
     given = select_records(formula, table, weights, residual_by, groups)
+    formula = by_sites(formula, given.table)
     relatives = _used_relatives(formula, relatives)
     kinship = Kinship(given.table, relatives.pedigree, formula)
     unknown = unknown_codes(kinship)
@@ -84,12 +87,14 @@ def assemble(
         from_pedigree=from_pedigree,
         group_fractions=grouping.fractions if grouping else None,
     )
+    residual = build_residual(~np.isnan(records.y), records.weights, records.classes)
+    in_its_place = tuple(spec.name for spec in formula.equations[0].random if spec.is_residual)
     return Model(
         y=to_device(given.y),
         order=to_device(order),
         fixed=fixed,
         terms=terms,
-        residual=build_residual(~np.isnan(records.y), records.weights, records.classes),
+        residual=replace(residual, replaced_by=in_its_place or None),
         covariates=_filled_covariates(formula, given),
         stamp=stamp_of(description, records, fixed, terms),
         plan=plan(),
@@ -123,7 +128,10 @@ def _require_columns(formula: Formula, table: Table) -> None:
 
 def _used_relatives(formula: Formula, given: Relatives) -> Relatives:
     """Without the genotypes if no term needs them. Whatever was given in vain is reported."""
-    has_genomic_term = any(spec.function in GENOTYPE_FUNCTIONS for spec in formula.specs)
+    for name in given.covs:
+        choose("random term", name, list(dict.fromkeys(spec.name for spec in formula.specs)))
+    on_markers = (*GENOTYPE_FUNCTIONS, *MARKER_KERNELS)
+    has_genomic_term = any(spec.function in on_markers for spec in formula.specs)
     genotypes = given.genotypes if has_genomic_term else None
     taken = {given.name_for(spec) for spec in formula.specs if spec.function == "related"}
     idle = [name for name in given.structures if name not in taken]

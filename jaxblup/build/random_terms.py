@@ -11,17 +11,25 @@ from jaxblup import limits
 from jaxblup.arrays import HostVector, to_device
 from jaxblup.build.bases import Bases, on_stored_bases
 from jaxblup.build.codings import code
+from jaxblup.build.grids import is_unrepeated, site_of
 from jaxblup.build.kinship import Kinship
 from jaxblup.build.records import Records
-from jaxblup.build.structure_check import check_structure
+from jaxblup.build.structure_check import check_cov, check_structure
 from jaxblup.build.structures import Relatives, structure_for
+from jaxblup.covariance.among_effects import EffectCovariance, built_in, factors_in
 from jaxblup.covariance.identity import Identity
-from jaxblup.exceptions import DataWarning, warn
+from jaxblup.exceptions import DataWarning, InputError, listing, warn
 from jaxblup.kernels.sums import spill_for
 from jaxblup.model.coding import Covariates, factors_of
 from jaxblup.model.description import Regressors, Source, TermDescription
 from jaxblup.model.random import Incidence, RandomTerm
-from jaxblup.model.terms import GENOTYPE_FUNCTIONS, INDEPENDENT_FUNCTIONS, Formula, RandomSpec
+from jaxblup.model.terms import (
+    GENOTYPE_FUNCTIONS,
+    GRID_FUNCTION,
+    INDEPENDENT_FUNCTIONS,
+    Formula,
+    RandomSpec,
+)
 from jaxblup.pedigree.columns import role
 from jaxblup.table import Table, positions
 
@@ -71,6 +79,7 @@ def incidence(
     found, share = positions(source.labels(table), levels), source.key.share
     index, known = np.maximum(found, 0), found >= 0
     values = source.regressors.values(covariates) if source.regressors else None
+    fits_an_index = len(levels) * limits.EFFECTS < 2**31
     return Incidence(
         index=to_device(index),
         spill=spill_for(index, len(levels), known),
@@ -79,6 +88,7 @@ def incidence(
         links=tuple(links),
         column=source.key.name,
         nominal_share=share,
+        one_hot=(source.regressors and source.regressors.is_one_factor and fits_an_index) or None,
     )
 
 
@@ -98,6 +108,11 @@ def _build_term(uses: Uses, setting: Setting) -> tuple[RandomTerm, TermDescripti
         structure = structure.adapted(_guessed_information(incidences, structure.size))
     labels, traits = tuple(effects.labels), tuple(effects.traits)
     term = RandomTerm(incidences, structure, None, None, first.name, labels, traits, first.diagonal)
+    term = replace(term, cov=_cov_for(first, term, setting))
+    if first.is_grid:
+        own = zip(effects.links, incidences)
+        alone = [is_unrepeated(first, source, part, records.table) for source, part in own]
+        term = replace(term, unrepeated=alone == [True])
     kinship = setting.kinship
     has_sires = (kinship.holds_sires(key.names[0]) for key in first.subjects)
     pairs = combinations(dict.fromkeys(names[0] for names in cells), 2)
@@ -108,10 +123,28 @@ def _build_term(uses: Uses, setting: Setting) -> tuple[RandomTerm, TermDescripti
         pedigree=pedigree,
         environment=first.environment,
         of_sires=first.function == "sire_mgs"
-        or (first.function not in INDEPENDENT_FUNCTIONS and any(has_sires)),
+        or (first.function not in (*INDEPENDENT_FUNCTIONS, GRID_FUNCTION) and any(has_sires)),
         relationships={frozenset(pair): kinship.relationship(*pair) for pair in pairs},
     )
     return term, about, _without_levels(term, about, setting)
+
+
+def _cov_for(spec: RandomSpec, term: RandomTerm, setting: Setting) -> EffectCovariance | None:
+    own = setting.relatives.covs.get(spec.name)
+    if own is not None:
+        if spec.cov or spec.diagonal:
+            raise InputError(
+                f"'{spec.name}' has a cov= in the formula and one beside it; give one."
+            )
+        check_cov(replace(term, cov=own))
+        return own
+    if spec.cov and term.effects <= factors_in(spec.cov):
+        message = (
+            f'cov="{spec.cov}" needs more than {factors_in(spec.cov)} effect(s), and '
+            f"'{spec.name}' has {listing(term.labels)}. Environments are written (env | id)."
+        )
+        raise setting.formula.fault(spec.position, message)
+    return built_in(spec.cov, term.effects) if spec.cov else None
 
 
 def _guessed_information(incidences: Sequence[Incidence], levels: int) -> HostVector:
@@ -136,7 +169,7 @@ def _effects_of(uses: Uses, setting: Setting) -> _Effects:
             effects.traits += [trait] * len(suffixes)
             for key in slot:
                 unknown = {n: setting.unknown[n] for n in key.names if n in setting.unknown}
-                new = Source(key, regressors, unknown)
+                new = Source(key, regressors, unknown, spec.is_grid or None, site_of(spec))
                 source = sources.setdefault((key, spec.regressors), new)
                 links = [(trait, start + c, c) for c in range(len(suffixes))]
                 effects.links.setdefault(source, []).extend(links)
@@ -148,12 +181,14 @@ def _effects_of(uses: Uses, setting: Setting) -> _Effects:
 
 
 def _kind(spec: RandomSpec) -> tuple:
-    return spec.function, spec.diagonal, spec.options, spec.environment, len(spec.keys[0].columns)
+    columns = spec.keys[0].names if spec.is_grid else len(spec.keys[0].columns)
+    return spec.function, spec.diagonal, spec.cov, spec.options, spec.environment, columns
 
 
 def _without_levels(term: RandomTerm, about: TermDescription, setting: Setting) -> list[str]:
     """Account for the records without an id. Only a parent is expected to be unknown at times."""
-    lacking = {part.column: int((~part.known()).sum()) for part in term.incidences}
+    within = about.sources[0].is_within(setting.records.table)
+    lacking = {part.column: int((within & ~part.known()).sum()) for part in term.incidences}
     notes = [
         f"without an effect of '{term.name}': {count:,} record(s) with no '{column}'"
         for column, count in lacking.items()
@@ -190,7 +225,7 @@ def _attach(
     if isinstance(term.structure, Identity) and len(columns) == 1:
         for host in terms:
             taken = columns <= {part.column for part in host.incidences}
-            if taken and not isinstance(host.structure, Identity):
+            if taken and not (isinstance(host.structure, Identity) or about[host.name].is_grid):
                 owner = positions(about[term.name].levels, about[host.name].levels)
                 if owner.min() >= 0:
                     return replace(term, owner=to_device(owner), host=host.name)

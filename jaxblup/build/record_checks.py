@@ -18,10 +18,11 @@ _MISSING_CODES = (0, -9, -99, -999, -9999, -99999, 999, 9999, 99999)
 
 def warn_of_spellings(formula: Formula, table: Table, factors: list[str]) -> None:
     """The ids of a pedigree, genotypes or a matrix are checked against those instead."""
-    keys = [(spec, key) for spec in formula.specs for key in spec.keys]
+    keys = [(spec, key) for spec in formula.specs if not spec.is_grid for key in spec.keys]
     matched = {key.names[0] for spec, key in keys if spec.function not in INDEPENDENT_FUNCTIONS}
     random = [name for _, key in keys for name in key.names if name not in matched]
-    for column in dict.fromkeys([*factors, *random]):
+    sites = [spec.by for spec in formula.specs if spec.by]
+    for column in dict.fromkeys([*factors, *random, *sites]):
         if alike := lookalikes(table.labels(column).drop_nulls().unique().sort()):
             warn(
                 f"{table.source}: levels of '{column}' differ {DIFFER}, and are kept apart: "
@@ -33,7 +34,8 @@ def warn_of_spellings(formula: Formula, table: Table, factors: list[str]) -> Non
 def warn_of_repeats(formula: Formula, table: Table, keep: HostMask) -> None:
     """Two equal records can be real, so they are kept; but mostly it is one, pasted twice."""
     named = [v.column for v in formula.columns() if role(v.column) == "id"]
-    columns = named or [s.keys[0].names[0] for s in formula.specs if s.function != "iid"]
+    of_animals = [s for s in formula.specs if s.function != "iid" and not s.is_grid]
+    columns = named or [spec.keys[0].names[0] for spec in of_animals]
     animals = table.labels(columns[0]).n_unique() if columns else len(table)
     fewest = 0 if named else len(table) / 2  # with fewer levels, the column holds no animals
     if not fewest < animals < len(table):

@@ -1,30 +1,38 @@
 """Try a user's own covariance structure once, so that a mistake shows where it was made."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
 
 from jaxblup.arrays import HostMatrix, float_dtype, is_traced, to_device, to_host
 from jaxblup.covariance.additive import Additive, Metafounded
+from jaxblup.covariance.among_effects import EffectCovariance
+from jaxblup.covariance.autoregressive import Autoregressive
 from jaxblup.covariance.base import Covariance
+from jaxblup.covariance.dominance import Dominance
 from jaxblup.covariance.genomic import Markers
 from jaxblup.covariance.identity import Identity
 from jaxblup.covariance.marker_step import MarkerStep
+from jaxblup.covariance.nonadditive import GaussianKernel
+from jaxblup.covariance.parameters import declared, neighbours, values_of, with_values
 from jaxblup.covariance.replicated import Replicated
 from jaxblup.covariance.single_step import SingleStep
 from jaxblup.covariance.sparse_inverse import SparseInverse
 from jaxblup.covariance.sparse_root import SparseRoot
 from jaxblup.covariance.spectral import Spectral
-from jaxblup.exceptions import InputError, ModelWarning, warn
+from jaxblup.exceptions import InputError, ModelWarning, listing, warn
+from jaxblup.model.random import RandomTerm
 
 _COLUMNS = 3
 _SLACK = 1e-3
 _MOST_DENSE_LEVELS = 2_000
 _TESTED = (
     Additive, Identity, Markers, MarkerStep, Metafounded, SingleStep, SparseInverse, SparseRoot,
-    Spectral,
+    Spectral, Autoregressive, Dominance, GaussianKernel,
 )  # fmt: skip
 
 
@@ -51,8 +59,73 @@ def check_structure(term: str, structure: Covariance, effects: int) -> None:
     _check_shapes(name, structure, effects)
     _require_static_size(name, structure)
     if not is_traced(structure):
-        _check_values(name, structure, effects)
-        _check_sparse_forms(name, structure)
+        _check_ranges(name, structure)
+        for own in (structure, *_moved(structure)):
+            _check_values(name, own, effects)
+            _check_sparse_forms(name, own)
+        x = np.random.default_rng(0).normal(size=(structure.size, 1, 1))
+        _check_derivatives(name, structure, lambda own: own.matvec(jnp.asarray(x)))
+
+
+def check_cov(term: RandomTerm) -> None:
+    cov, size = term.cov, term.effects
+    if not isinstance(cov, EffectCovariance):
+        raise InputError(f"The cov of '{term.name}' must be an instance of an EffectCovariance.")
+    name = f"{type(cov).__name__}, the cov of '{term.name}'"
+    if not declared(cov):
+        raise InputError(f"{name}, has no field from parameter(). To hold a matrix, use fixed=.")
+    if both := declared(cov).keys() & declared(term.structure).keys():
+        raise InputError(f"{name}, and its structure both have a parameter {listing(both)}.")
+    if is_traced(cov):
+        return
+    _check_ranges(name, cov)
+    matrix = to_host(cov.matrix())
+    if matrix.shape != (size, size) or not np.allclose(matrix, matrix.T):
+        raise InputError(
+            f"In {name}, matrix() must be symmetric and {size} × {size}, for the effects "
+            f"{listing(term.labels)}. It has the shape {matrix.shape}."
+        )
+    _check_derivatives(name, cov, lambda own: own.matrix())
+
+
+def _check_ranges(name: str, holder: Any) -> None:
+    for field, (value, limits, _) in declared(holder).items():
+        if not limits.holds(to_host(value)).all():
+            raise InputError(f"In {name}, {field} must lie {limits}; it is {to_host(value)}.")
+
+
+def _moved(holder: Any) -> list[Any]:
+    """At other values of any parameters, where what was kept from `__init__` shows."""
+    values = {}
+    for field, (value, (lower, upper, _), _) in declared(holder).items():
+        value = to_host(value)
+        up, down = (np.minimum(room, abs(value) + 0.1) for room in (upper - value, value - lower))
+        values[field] = to_device(value + np.where(up >= down, up, -down) / 3)
+    return [with_values(holder, values)] if values else []
+
+
+def _check_derivatives(name: str, holder: Any, image: Callable[[Any], Any]) -> None:
+    """JAX must see all that each parameter does."""
+    for moved in _moved(holder):
+        values = values_of(moved)
+        try:
+            by_field = jax.jacfwd(lambda own, at=moved: image(with_values(at, own)))(values)
+        except (TypeError, ValueError, NotImplementedError) as error:
+            raise InputError(
+                f"In {name}, JAX cannot differentiate by the parameters. Compute with jax.numpy, "
+                f"and without float(). It failed with: {error}"
+            ) from error
+        pairs = iter(neighbours(moved))
+        for field, value in values.items():
+            slopes = to_host(by_field[field]).reshape(-1, value.size).T
+            seen = [next(pairs).slope(lambda own: to_host(image(own)).ravel()) for _ in slopes]
+            if not np.any(seen):
+                raise InputError(
+                    f"In {name}, nothing depends on {field}. Use it in the methods, since "
+                    "__init__ is not run again when it changes."
+                )
+            if not abs(slopes - seen).max() <= _SLACK * abs(np.array(seen)).max():
+                raise InputError(f"In {name}, JAX's derivative by {field} is not the true one.")
 
 
 def _check_shapes(name: str, structure: Covariance, effects: int) -> None:

@@ -1,6 +1,6 @@
 """Give each random term its levels and covariance structure, and match recorded ids to them."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -8,16 +8,25 @@ import polars as pl
 from jax.sharding import Mesh
 
 from jaxblup.build.codings import sorted_combinations
+from jaxblup.build.grids import grid_for
 from jaxblup.covariance.additive import Additive, Metafounded
+from jaxblup.covariance.among_effects import EffectCovariance
 from jaxblup.covariance.base import Covariance
+from jaxblup.covariance.dominance import dominance
 from jaxblup.covariance.genomic import genomic
 from jaxblup.covariance.identity import Identity
 from jaxblup.covariance.marker_step import single_step
+from jaxblup.covariance.nonadditive import epistasis, gaussian_kernel, genomic_dominance
 from jaxblup.covariance.replicated import Replicated
 from jaxblup.exceptions import InputError, listing
 from jaxblup.genotypes.genotypes import Genotypes
 from jaxblup.model.coding import joined
-from jaxblup.model.terms import GENOTYPE_FUNCTIONS, INDEPENDENT_FUNCTIONS, RandomSpec
+from jaxblup.model.terms import (
+    GENOTYPE_FUNCTIONS,
+    INDEPENDENT_FUNCTIONS,
+    MARKER_KERNELS,
+    RandomSpec,
+)
 from jaxblup.pedigree.pedigree import Pedigree
 from jaxblup.pedigree.relationship import Relationship
 from jaxblup.spelling import respelt
@@ -25,6 +34,11 @@ from jaxblup.table import Table, positions
 
 Cells = Mapping[tuple[str, ...], pl.DataFrame]  # each key's columns, by their names
 Labelled = tuple[pl.Series, Covariance]
+_KERNELS: dict[str, Callable[..., Covariance]] = {
+    "genomic_dominance": genomic_dominance,
+    "epistasis": epistasis,
+    "kernel": gaussian_kernel,
+}
 
 
 @dataclass(frozen=True)
@@ -36,6 +50,7 @@ class Relatives:
     matrix: Labelled | None = None  # for the related() terms that have none of their own
     structures: Mapping[str, Labelled] = field(default_factory=dict)
     marker_mesh: Mesh | None = None  # its devices share the markers
+    covs: Mapping[str, EffectCovariance] = field(default_factory=dict)  # the user's own, by term
 
     def name_for(self, spec: RandomSpec) -> str | None:
         """Which of the `structures` a related() term takes: related(id:env) may take related's."""
@@ -53,6 +68,9 @@ def structure_for(spec: RandomSpec, cells: Cells, table: Table, relatives: Relat
     if spec.function in INDEPENDENT_FUNCTIONS:
         labels = _labels(spec, sorted_combinations(pl.concat(cells.values())))
         return Levels(labels, Identity(len(labels)))
+    if spec.is_grid:
+        every, structure = grid_for(spec, *cells.values())
+        return Levels(_labels(spec, every), structure)
     if spec.environment and relatives.pedigree is not None:  # groups belong to the main effect
         plain = replace(relatives.pedigree, group_variance=None, gamma=None)
         relatives = replace(relatives, pedigree=plain)
@@ -87,7 +105,7 @@ def _related_levels(spec: RandomSpec, relatives: Relatives) -> Levels:
                 f"'{spec.name}' needs a relationship matrix ({flag}), or an entry in structures."
             )
         return Levels(*labelled)
-    if spec.function in GENOTYPE_FUNCTIONS:
+    if spec.function in (*GENOTYPE_FUNCTIONS, *MARKER_KERNELS):
         if genotypes is None:
             raise InputError(f"{spec.function}() needs genotypes (--genotypes).")
         if not genotypes.kept.any():
@@ -96,8 +114,12 @@ def _related_levels(spec: RandomSpec, relatives: Relatives) -> Levels:
             raise InputError('Markers cannot be split over devices with form="dense".')
         if spec.function == "genomic":
             return Levels(genotypes.labels, genomic(genotypes, relatives.marker_mesh, **options))
+        if spec.function in MARKER_KERNELS:
+            return Levels(genotypes.labels, _KERNELS[spec.function](genotypes, **options))
     if pedigree is None:
         raise InputError(f"{spec.function}() needs a pedigree (--pedigree).")
+    if spec.function == "dominance":
+        return Levels(pedigree.labels, dominance(pedigree))
     labels, relationship = _of_pedigree(pedigree)
     if spec.function == "single_step" and genotypes is not None:
         genotypes.require_diploid("single_step()")
@@ -125,7 +147,7 @@ def _of_pedigree(pedigree: Pedigree) -> tuple[pl.Series, Relationship]:
 def _require(spec: RandomSpec, cells: Cells, known: pl.Series, table: Table) -> None:
     """Genotypes and matrices must hold every recorded id."""
     reason = f"is not among the levels of '{spec.name}'"
-    if spec.function == "genomic":
+    if spec.function in ("genomic", *MARKER_KERNELS):
         reason = "has no genotype"
     for names, columns in cells.items():
         ids = columns.to_series(0)

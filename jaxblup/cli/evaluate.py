@@ -27,6 +27,7 @@ from jaxblup.io.gamma import gamma_table
 from jaxblup.io.stored.checkpoints import Checkpoints
 from jaxblup.keys import from_words
 from jaxblup.model.index import index_weights
+from jaxblup.model.named import at_variances, checked, structure_values
 from jaxblup.model.terms import GENOTYPE_FUNCTIONS
 from jaxblup.model.variances import Variances, as_matrices
 from jaxblup.reliability.fixed_errors import fixed_standard_errors
@@ -58,17 +59,17 @@ def evaluate(arguments: Namespace, console: Console, checkpoints: Checkpoints) -
     has_factor, is_split = job.has_factor(), model.marker_mesh is not None
     is_alone = job.mesh is None and not is_split
     if inputs.variances is None:
-        fit = job.reml(precompiles=not has_factor and is_alone)
+        fit = job.reml(precompiles=not has_factor and is_alone and not structure_values(model))
         variances = fit.variances
     else:
-        fit, variances = None, as_matrices(model, inputs.variances)
+        fit, variances = None, checked(model, inputs.variances)
     reports = is_split or not jax.process_index()  # split markers need every process
     has_samples = fit is not None and fit.method != "exact" and reports
     # The likelihood is sampled now, and kept. The other steps leave a core idle at times.
     with meanwhile(lambda: fit and fit.loglik, has_samples and is_alone) as likelihood:
         with console.step("blup", "BLUP"):
             if has_factor:
-                solution = exact_solution(model, variances, memory_from(arguments))
+                solution = exact_solution(*at_variances(model, variances), memory_from(arguments))
             else:
                 solution = blup(model, variances, tol=tol)
         errors = job.pev(variances) if model.terms and arguments.pev != "none" else None
@@ -190,7 +191,7 @@ class _Job:
     ) -> dict[str, pl.DataFrame]:
         model, arguments, tables = self.inputs.model, self.arguments, {}
         about = model.description.terms
-        if model.terms:
+        if model.terms and not about[model.term().name].is_grid:
             values = breeding_values(model, solution, errors, index=arguments.index)
             if arguments.parts:
                 values = values.hstack(decompose(model, variances, solution).drop("id"))

@@ -129,7 +129,7 @@ def _warn_of_idle_options(arguments: Namespace) -> None:
 def _write_tables(evaluation: Evaluation, folder: Path, with_workbook: bool) -> None:
     for name, table in evaluation.tables.items():
         write_csv(table, folder / f"{name}.csv")
-    if with_workbook and evaluation.model.terms:
+    if with_workbook and "breeding_values" in evaluation.tables:
         _write_workbook(evaluation.tables["breeding_values"], folder)
 
 

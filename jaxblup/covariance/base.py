@@ -37,6 +37,7 @@ if TYPE_CHECKING:
     from jaxblup.covariance.genomic import Markers
 
 Latent = Float[Array, "rank effects batch"]
+_COLUMNS_AT_ONCE = 256
 
 
 class Point(NamedTuple):
@@ -135,7 +136,8 @@ class Covariance(eqx.Module):
     """A positive semi-definite K = L L' over a term's levels. Subclass it for a structure of your
     own, with `size`, `colour` and `diagonal`, and `rank` if L is not square.
 
-    It is an Equinox module, so its arrays can be differentiated. `build_model` tries it once.
+    It is an Equinox module, so its arrays can be differentiated. `reml` estimates the fields that
+    are declared with `parameter`. `build_model` tries it once.
 
     Example:
         >>> import jax.numpy as jnp
@@ -245,6 +247,14 @@ class Covariance(eqx.Module):
         """K x in float64. A structure that is `on_host` finds it without JAX."""
         with jax.enable_x64(True):
             return to_host(_matvec(self, to_device(x[:, None])))[:, 0]
+
+    def host_columns(self, levels: HostIndex) -> HostMatrix:
+        """K[:, levels], likewise."""
+        width, parts = min(len(levels), _COLUMNS_AT_ONCE), []
+        for first in range(0, len(levels), width):
+            own = np.resize(levels[first:], width)  # one width, and so one program
+            parts.append(self.host_matvec(1.0 * (np.arange(self.size)[:, None] == own)))
+        return np.hstack(parts)[:, : len(levels)]
 
     def host_diagonal(self) -> HostVector:
         """The diagonal of K, likewise."""

@@ -20,6 +20,7 @@ from jaxblup.arrays import (
 )
 from jaxblup.covariance.base import Basis, Covariance, Latent, Point
 from jaxblup.covariance.genomic import Markers
+from jaxblup.covariance.parameters import UNNAMED
 from jaxblup.kernels.vectors import PerColumn
 
 
@@ -35,7 +36,7 @@ def _unfolded(x: Columns, copies: int) -> Columns:
 
 
 class Replicated(Covariance):
-    inner: Covariance
+    inner: Covariance = eqx.field(metadata=UNNAMED)
     copies: int = eqx.field(static=True)
 
     @property

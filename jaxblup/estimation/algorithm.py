@@ -6,7 +6,7 @@ import functools
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from jaxblup.estimation.evidence import SAMPLE_TOLERANCE
+from jaxblup.estimation.evidence import SAMPLE_TOLERANCE, check_formulation
 from jaxblup.estimation.updates import (
     AverageInformation,
     ExpectationMaximisation,
@@ -15,7 +15,6 @@ from jaxblup.estimation.updates import (
 )
 from jaxblup.exceptions import InputError, at_least, choose
 from jaxblup.model.model import Model
-from jaxblup.reliability.formulations import PUBLISHED
 from jaxblup.sampling.schedule import Resources, Schedule
 from jaxblup.solve.blup import tolerance
 
@@ -64,7 +63,7 @@ class Algorithm:
         return Settings(
             samples=at_least("samples", self.samples, 2),
             fresh=choose("kind of draws", self.draws, ("fixed", "fresh")) == "fresh",
-            formulation=choose("formulation", self.formulation, PUBLISHED),
+            formulation=check_formulation(model, self.formulation),
             tol=tol,
             schedule=resources.schedule(model, self.samples, tol),
         )

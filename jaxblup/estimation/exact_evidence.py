@@ -1,15 +1,24 @@
 """What the data say at given variances, exactly, with the restricted log-likelihood."""
 
+from typing import Any
+
 import numpy as np
 
-from jaxblup.arrays import HostMatrix, HostVector, to_device, to_host
+from jaxblup.arrays import HostBlocks, HostMatrix, HostVector, to_device
+from jaxblup.covariance.parameters import declared, neighbours
 from jaxblup.estimation.evidence import Evidence
 from jaxblup.estimation.parameters import Parameters, Theta
+from jaxblup.estimation.rates import Rates
 from jaxblup.exact.design import Design, HostVariances
 from jaxblup.exact.route import Factorised, Route
+from jaxblup.exceptions import InputError
 from jaxblup.model.model import Model
+from jaxblup.model.named import with_parameters
+from jaxblup.model.random import RandomTerm
+from jaxblup.model.variances import are_usable
 
 _PROBES = 16
+_NUDGE = 1e-9
 
 
 class Exact:
@@ -29,14 +38,39 @@ class Exact:
             for term in model.terms
         }
 
+    def structure_traces(self, model: Model) -> dict[str, HostVector]:
+        """tr(P V̇) for the elements of each K's parameters, by key."""
+        of_term = self.factorised.structure_traces
+        terms = (term for term in model.terms if declared(term.structure))
+        return {
+            key: own for term in terms for key, own in _by_key(term, of_term(term.name)).items()
+        }
+
+
+def _by_key(term: RandomTerm, elements: Any) -> dict[str, Any]:
+    sizes = {f"{term.name}.{n}": np.size(one.value) for n, one in declared(term.structure).items()}
+    return dict(zip(sizes, np.split(np.array(elements), np.cumsum([*sizes.values()], dtype=int))))
+
+
+def host_slopes(term: RandomTerm, variance: HostMatrix, dual: HostBlocks) -> dict[str, Any]:
+    """(G ⊗ K̇) dual for each element of each of K's parameters, by key, with the elements first.
+    dual is (levels, effects, batch)."""
+    mixed = (variance @ dual).reshape(term.size, -1)
+    slopes = [pair.slope(lambda k: k.host_matvec(mixed)) for pair in neighbours(term.structure)]
+    return _by_key(term, [slope.reshape(dual.shape) for slope in slopes])
+
 
 def exact_evidence(
     route: Route, model: Model, parameters: Parameters, theta: Theta, rough: bool = False
 ) -> tuple[Evidence, float]:
     """The evidence, and the log-likelihood in float64. If `rough`, the traces are sampled."""
-    design, layout, units = route.design, parameters.layout, to_host(parameters.units)
-    variances = layout.matrices(to_host(theta) * units)
-    exact = Exact(route, model, variances)
+    values, rates = parameters.on_host(_values_and_rates, theta)
+    model, layout = with_parameters(model, values), parameters.layout
+    variances = {name: values[name] for name in model.variance_names}
+    for name in parameters.covs:
+        variances[name] = _off_the_boundary(model, name, variances[name])
+    route = route.at(model)
+    design, exact = route.design, Exact(route, model, variances)
     alpha, factorised, loglik = exact.alpha, exact.factorised, exact.loglik
     spread = {t.name: t.structure.host_matvec(exact.duals[t.name]) for t in model.terms}
     standardised = alpha.reshape(design.observed.shape) / design.root_weights
@@ -52,18 +86,50 @@ def exact_evidence(
             return design.Z[name] @ moved.ravel()
         return (moved / design.root_weights).ravel()
 
-    variates = np.column_stack([variate(*entry) for entry in layout.entries]) * units
+    variates = np.zeros((len(alpha), layout.count))
+    variates[:, : len(layout.entries)] = np.column_stack([variate(*at) for at in layout.entries])
+    moved: dict[str, Any] = {}
+    for term in model.terms:
+        moved |= host_slopes(term, variances[term.name], exact.duals[term.name][:, :, None])
+    for named, at in layout.slices.items():
+        if not named.of_effects:
+            variates[:, at] = design.Z[named.term] @ moved[named.key].reshape(named.size, -1).T
+    variates *= rates.units
+    for name, slopes in rates.formed.items():
+        effects = np.einsum("lb,abp->lap", spread[name], slopes, optimize=True)
+        variates += design.Z[name] @ effects.reshape(-1, layout.count)
     information = variates.T @ factorised.project(variates)
-    traces = _rough_traces(design, factorised, variances) if rough else factorised.traces()
-    score = (alpha @ variates - layout.derivative(traces) * units) / 2
+    if rough:
+        traces = _rough_traces(design, factorised, variances)
+    else:
+        traces = factorised.traces() | exact.structure_traces(model)
+    score = (alpha @ variates - rates.derivative(traces)) / 2
     evidence = Evidence(
         score=to_device(score),
         information=to_device((information + information.T) / 4),
         noise=to_device(np.zeros_like(information)),
         loglik=to_device(loglik),
         status=to_device(0),
+        by_entries={
+            name: to_device((exact.duals[name].T @ spread[name] - traces[name]) / 2)
+            for name in rates.formed
+        },
     )
     return evidence, loglik
+
+
+def _values_and_rates(parameters: Parameters, theta: Theta) -> tuple[dict[str, Any], Rates]:
+    return parameters.variances(theta), parameters.rates(theta)
+
+
+def _off_the_boundary(model: Model, name: str, matrix: HostMatrix) -> HostMatrix:
+    """The sparse route's traces are only of the directions in which G has variance."""
+    if not are_usable(model, {name: matrix}):
+        raise InputError(
+            f"REML reached parameters at which the matrix of '{name}' is no covariance matrix. "
+            "Narrow their ranges."
+        )
+    return matrix + _NUDGE * np.diag(matrix.diagonal())
 
 
 def _rough_traces(
@@ -86,4 +152,6 @@ def _rough_traces(
         related = term.structure.host_matvec(of_right.reshape(term.size, -1))
         products = np.einsum("lak,lbk->ab", of_left.reshape(by_effect), related.reshape(by_effect))
         traces[name] = products / _PROBES
+        for key, own in host_slopes(term, variances[name], of_right.reshape(by_effect)).items():
+            traces[key] = own.reshape(len(own), -1) @ of_left.ravel() / _PROBES
     return traces

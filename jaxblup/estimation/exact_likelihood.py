@@ -1,7 +1,7 @@
 """The exact restricted log-likelihood as a JAX function.
 
-Its value, and its gradient in the variances, the response and the weights, come from the exact
-route on the host. Any other derivative comes from a dense V.
+Its value, and its gradient in the variances, the structures' parameters, the response and the
+weights, come from the exact route on the host. Any other derivative comes from a dense V.
 """
 
 from functools import partial
@@ -12,13 +12,15 @@ import jax
 import numpy as np
 
 from jaxblup.arrays import Scalar, is_concrete
+from jaxblup.covariance.parameters import values_of
 from jaxblup.derivatives import along
 from jaxblup.estimation.dense_likelihood import dense_likelihood
-from jaxblup.estimation.exact_evidence import Exact
+from jaxblup.estimation.exact_evidence import Exact, host_slopes
 from jaxblup.exact.callback import can_call_back, on_host
 from jaxblup.exact.design import HostVariances
 from jaxblup.exact.route import Route
 from jaxblup.model.model import Model
+from jaxblup.model.named import with_parameters
 from jaxblup.model.variances import Variances
 
 
@@ -28,10 +30,19 @@ class _Usual(NamedTuple):
     variances: Any
     y: Any
     weights: Any
+    structures: Any  # by term, the parameters
 
     @classmethod
     def of(cls, model: Model, variances: Variances) -> "_Usual":
-        return cls(variances, model.y, model.residual.weights)
+        own = {term.name: values_of(term.structure) for term in model.terms}
+        return cls(variances, model.y, model.residual.weights, own)
+
+    def into(self, model: Model) -> Model:
+        own = {
+            f"{t}.{name}": x for t, values in self.structures.items() for name, x in values.items()
+        }
+        arrays = (self.y, self.weights)
+        return eqx.tree_at(lambda m: (m.y, m.residual.weights), with_parameters(model, own), arrays)
 
 
 def _host_can(model: Model, variances: Variances) -> bool:
@@ -54,6 +65,9 @@ def exact_likelihood(model: Model, variances: Variances) -> Scalar:
 @exact_likelihood.def_jvp
 def _first_derivative(primals: Any, tangents: Any) -> tuple[Scalar, Scalar]:
     direction = _Usual.of(*tangents)
+    names = _Usual.of(*primals).structures  # a parameter that does not move is no leaf
+    moving = {t: {n: direction.structures[t].get(n) for n in own} for t, own in names.items()}
+    direction = direction._replace(structures=moving)
     is_usual = len(jax.tree.leaves(direction)) == len(jax.tree.leaves(tangents))
     if not (is_usual and _host_can(*primals)):
         purpose = "this derivative of the exact likelihood"
@@ -72,7 +86,7 @@ def _value_and_gradient(model: Model, variances: Variances) -> tuple[Scalar, _Us
 def _second_derivative(primals: Any, tangents: Any) -> Any:
     def dense(model: Model, variances: Variances) -> tuple[Scalar, _Usual]:
         def of(usual: _Usual) -> Scalar:
-            own = eqx.tree_at(lambda m: (m.y, m.residual.weights), model, (usual.y, usual.weights))
+            own = usual.into(model)
             return dense_likelihood(own, usual.variances, "second derivatives of the likelihood")
 
         return jax.value_and_grad(of)(_Usual.of(model, variances))
@@ -88,10 +102,15 @@ def _host_value_and_gradient(
     alpha = exact.alpha.reshape(design.observed.shape)
     squares = alpha[:, :, None] * alpha[:, None, :]
     sums = design.class_sums(squares)
+    traces, by_structure = exact.factorised.traces() | exact.structure_traces(model), {}
     for term in model.terms:
-        dual = exact.duals[term.name]
+        dual, slopes = exact.duals[term.name], {}
         sums[term.name] = dual.T @ term.structure.host_matvec(dual)
-    traces = exact.factorised.traces()
+        moved = host_slopes(term, variances[term.name], dual[:, :, None])
+        for (name, value), (key, own) in zip(values_of(term.structure).items(), moved.items()):
+            slope = (own.reshape(len(own), -1) @ dual.ravel() - traces[key]) / 2
+            slopes[name] = slope.reshape(np.shape(value))
+        by_structure[term.name] = slopes
     by_record = (squares - exact.factorised.record_blocks()) / 2
     by_response = np.empty_like(alpha)
     by_response[np.asarray(model.order)] = -alpha
@@ -99,4 +118,5 @@ def _host_value_and_gradient(
         variances={name: (sums[name] - traces[name]) / 2 for name in variances},
         y=by_response,
         weights=design.weight_slopes(by_record, variances),
+        structures=by_structure,
     )

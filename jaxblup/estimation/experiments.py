@@ -14,17 +14,19 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from jaxblup.arrays import Index, Scalar
 from jaxblup.derivatives import without_derivatives
-from jaxblup.estimation.evidence import SAMPLE_TOLERANCE, from_data, traces_of
-from jaxblup.estimation.parameters import Information, Layout, Theta
+from jaxblup.estimation.evidence import SAMPLE_TOLERANCE, check_formulation, from_data, traces_of
+from jaxblup.estimation.layout import Layout
+from jaxblup.estimation.parameters import Information, Theta
+from jaxblup.estimation.rates import Rates
 from jaxblup.estimation.stand_ins import Data
-from jaxblup.exceptions import at_least, choose
+from jaxblup.exceptions import at_least
 from jaxblup.kernels.draws import signs
 from jaxblup.keys import from_words, words_of
 from jaxblup.model.model import Model
+from jaxblup.model.named import at_variances, structure_values
 from jaxblup.model.padding import padded
 from jaxblup.model.simulate import standard_draws
-from jaxblup.model.variances import GivenVariances, Variances, as_matrices
-from jaxblup.reliability.formulations import PUBLISHED
+from jaxblup.model.variances import GivenVariances, Variances
 from jaxblup.sampling.loop import sample_equations
 from jaxblup.sampling.schedule import Schedule, schedule_for
 from jaxblup.solve.blup import report_status, tolerance
@@ -34,7 +36,8 @@ _REFUSAL = "reml_evidence has no derivatives; log_likelihood has."
 
 class RemlEvidence(eqx.Module):
     """The result of `reml_evidence`. The parameters are the lower triangles of the matrices, row by
-    row, in their own units.
+    row, in their own units, and then those of the structures. Every G counts by its entries,
+    whatever its `cov`.
 
     Attributes:
         values: (parameters,): the variances that were given.
@@ -62,11 +65,11 @@ class RemlEvidence(eqx.Module):
     @property
     def labels(self) -> tuple[str, ...]:
         """Of the parameters, as in "animal" or "animal[milk, fat]"."""
-        return tuple(map(self.layout.label, range(len(self.layout.entries))))
+        return tuple(map(self.layout.label, range(self.layout.count)))
 
     def variances(self, values: Float[ArrayLike, " parameters"]) -> Variances:
         """A (parameters,) vector as matrices by term."""
-        return self.layout.matrices(jnp.asarray(values))
+        return self.layout.variances(jnp.asarray(values))
 
 
 def reml_evidence(
@@ -101,10 +104,10 @@ def reml_evidence(
         >>> step = jax.numpy.linalg.solve(seen.information, seen.score)
         >>> better = seen.variances(seen.values + step)
     """
-    matrices = as_matrices(model, variances)
+    model, matrices = at_variances(model, variances)
     tol = tolerance(model, SAMPLE_TOLERANCE if tol is None else tol)
     schedule = schedule_for(model, at_least("samples", samples, 1), batch)
-    choose("formulation", formulation, PUBLISHED)
+    check_formulation(model, formulation)
     own = padded(model, matrices, key, tol).model
     evidence = _evidence(own, Layout.of(model), matrices, key, tol, samples, schedule, formulation)
     report_status(evidence.status, "A solve for the evidence")
@@ -123,20 +126,22 @@ def _evidence(
     formulation: str,
 ) -> RemlEvidence:
     model, variances = without_derivatives((model, variances), message=_REFUSAL)
-    equations, values = sample_equations(model, variances, tol), layout.vector(variances)
+    equations = sample_equations(model, variances, tol)
+    values = layout.packed(variances | structure_values(model))
+    rates = Rates(layout, jnp.ones_like(values), {})
     key = jax.random.fold_in(from_words(words_of(key)), 0)  # as `reml` draws with this key
 
     def of_batch(samples: Index) -> tuple[Array, Array]:
         draws = standard_draws(model, key, samples, signs)
-        traces, progress = traces_of(equations, layout, draws, formulation)
-        return traces.T, progress.status.max()
+        traces, progress = traces_of(equations, draws, formulation)
+        return rates.derivative(traces).T, progress.status.max()
 
     batches = np.arange(schedule.steps(count) * schedule.batch).reshape(-1, schedule.batch)
     traces, statuses = lax.map(of_batch, batches)
     traces = traces.reshape(-1, len(values))[:count]
     solution, alpha = Data.of(model, variances, tol)
     for_data = replace(equations, drawn=False)
-    data = from_data(model, layout, jnp.ones_like(values), alpha, for_data, schedule)
+    data = from_data(model, rates, alpha, for_data, schedule)
     return RemlEvidence(
         values=values,
         score=(data.squares - traces.mean(axis=0)) / 2,

@@ -1,28 +1,49 @@
-"""The (co)variances that the user holds fixed."""
+"""The (co)variances and parameters that the user holds fixed."""
 
 from typing import Any
 
 import numpy as np
 
-from jaxblup.arrays import HostMask, HostMatrix, HostVector
-from jaxblup.estimation.parameters import Layout
-from jaxblup.exceptions import InputError, choose
-from jaxblup.model.model import Model
-from jaxblup.model.variances import GivenVariances, is_diagonal
+from jaxblup.arrays import HostMask, HostMatrix, HostVector, to_host
+from jaxblup.estimation.layout import Layout
+from jaxblup.exceptions import InputError, listing
+from jaxblup.model.model import RESIDUAL, Model
+from jaxblup.model.named import checked_value, parameters_of, structure_values
+from jaxblup.model.variances import GivenVariances, is_diagonal, no_residual
+
+
+def formed_terms(model: Model, fixed: GivenVariances) -> list[str]:
+    """Those whose G is estimated by its parameters, since it is not held whole."""
+    formed = []
+    for term in (term for term in model.terms if term.cov is not None):
+        own = [named.key for named in parameters_of(model) if named.term == term.name]
+        own = [key for key in own if key not in structure_values(model)]
+        if term.name not in fixed:
+            formed.append(term.name)
+        elif fixed.keys() & own or np.isnan(_matrix(model, term.name, fixed[term.name])).any():
+            raise InputError(f"Hold either all of the matrix of '{term.name}', or {listing(own)}.")
+    return formed
 
 
 def held_values(model: Model, layout: Layout, fixed: GivenVariances) -> HostVector:
     """With NaN for what is estimated. A variance held at zero holds its covariances too."""
-    matrices = layout.matrices(np.full(len(layout.entries), np.nan))
-    for name, value in fixed.items():
-        matrices[name] = _matrix(model, choose("term", name, layout.names), value)
-    held = layout.vector(matrices)
-    rows, columns = layout.places
+    values = layout.unpacked(np.full(layout.count, np.nan))
+    if model.residual.replaced_by:
+        fixed = {**fixed, RESIDUAL: no_residual(model, fixed.get(RESIDUAL, 0))}
+    values |= {name: _matrix(model, name, fixed[name]) for name in fixed.keys() & layout.names}
+    for named, own in parameters_of(model).items():
+        if named.key in fixed:
+            values[named.key] = checked_value(named, own, fixed[named.key], may_lack=True)
+        elif not np.diag(values.get(named.term, [[1]])).any():  # then they change nothing
+            values[named.key] = to_host(own.value)
+    held = layout.packed(values)
+    of_matrices, (rows, columns) = held[: len(layout.entries)], layout.places
     is_zero = np.diag(layout.joint(held)) == 0
     beside_zero = is_zero[rows] | is_zero[columns]
-    if (held[beside_zero] ** 2 > 0).any():
+    if (of_matrices[beside_zero] ** 2 > 0).any():
         raise InputError("A variance fixed at zero cannot have a covariance.")
-    return np.where(beside_zero, 0, held)
+    of_matrices[beside_zero] = 0
+    return held
 
 
 def varying_rows(layout: Layout, held: HostVector) -> HostMask:

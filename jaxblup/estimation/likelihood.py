@@ -14,9 +14,10 @@ from jaxblup.estimation.sampled_likelihood import Inputs, sampled_likelihood
 from jaxblup.exact.planning import exact_is_small
 from jaxblup.exceptions import InputError, choose
 from jaxblup.model.model import Model
+from jaxblup.model.named import at_variances
 from jaxblup.model.padding import padded
 from jaxblup.model.random import RandomTerm
-from jaxblup.model.variances import GivenVariances, Variances, as_matrices
+from jaxblup.model.variances import GivenVariances, Variances
 from jaxblup.sampling.schedule import Schedule, schedule_for
 from jaxblup.solve.blup import report_status, tolerance
 
@@ -62,7 +63,7 @@ def log_likelihood(
         >>> bool(abs(sampled - value) < 1)
         True
     """
-    matrices = as_matrices(model, variances)
+    model, matrices = at_variances(model, variances)
     if choose("likelihood method", method, METHODS) == "auto":
         method = "exact" if key is None or exact_is_small(model) else "sampled"
     if method == "exact":
@@ -103,7 +104,9 @@ def _inside(model: Model, variances: Variances) -> Variances:
 def _nudged(model: Model, term: RandomTerm, variances: Variances) -> Square:
     """A variance of zero takes its scale from its trait's residual and its regressor."""
     matrix = variances[term.name]
-    residual = variances[model.residual.names[0]].diagonal()[np.array(term.traits)]
+    residual = variances[(model.residual.replaced_by or model.residual.names)[0]].diagonal()[
+        np.array(term.traits)
+    ]
     reach: list = [1.0] * term.effects
     for part in term.incidences:
         if part.values is not None:

@@ -19,10 +19,12 @@ from jaxblup.derivatives import first_order
 from jaxblup.estimation.evidence import SAMPLE_TOLERANCE
 from jaxblup.estimation.sampled_likelihood import Inputs
 from jaxblup.estimation.stand_ins import Data, fixed_part, half_of_ypy, half_variance
+from jaxblup.exceptions import InputError
 from jaxblup.kernels.draws import signs
 from jaxblup.model.model import Model
+from jaxblup.model.named import at_variances
 from jaxblup.model.simulate import realise, standard_draws
-from jaxblup.model.variances import GivenVariances, as_matrices
+from jaxblup.model.variances import GivenVariances
 from jaxblup.sampling.loop import accumulate, only_used, sample_equations
 from jaxblup.sampling.moments import Moments
 from jaxblup.sampling.schedule import Schedule, schedule_for
@@ -64,7 +66,10 @@ def reml_loss(
         ['animal', 'residual']
     """
     sample_tol = tolerance(model, SAMPLE_TOLERANCE if tol is None else tol)
-    matrices, schedule = as_matrices(model, variances), schedule_for(model, samples, batch)
+    if model.residual.replaced_by:
+        raise InputError("reml_loss does not work with ar1(nugget=false); log_likelihood does.")
+    model, matrices = at_variances(model, variances)
+    schedule = schedule_for(model, samples, batch)
     inputs = Inputs(model, matrices, key, jnp.asarray(sample_tol, model.y.dtype))
     loss, status = _loss(inputs, samples, schedule)
     report_status(status, "A solve for the loss")
@@ -74,6 +79,7 @@ def reml_loss(
 def _stand_in(inputs: Inputs, count: int, schedule: Schedule) -> tuple[Scalar, Array]:
     model, variances, key, tol = inputs
     equations = sample_equations(model, variances, tol)
+    precision = equations.model.residual.precision(lax.stop_gradient(variances))
     solved = Data.of(model, variances, tol)
     data, data_status = half_of_ypy(model, variances, solved), solved.solution.status
 
@@ -82,7 +88,7 @@ def _stand_in(inputs: Inputs, count: int, schedule: Schedule) -> tuple[Scalar, A
         draws = only_used(standard_draws(frozen, key, samples, signs), used)
         drawn = realise(frozen, equations.roots, draws)
         own, progress = equations.solve(drawn.y)
-        noise = frozen.residual.weigh(equations.precision, drawn.residuals)
+        noise = frozen.residual.weigh(precision, drawn.residuals)
         values = half_variance(model, variances, own.alpha)
         values += (noise * fixed_part(model, own.location)).sum(axis=(0, 1))
         moments = {"logdet": Moments.of(values[None], used)}

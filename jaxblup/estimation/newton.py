@@ -4,7 +4,8 @@
 
 It is followed as μ falls to almost nothing, by damped Newton steps, which cannot leave the cone.
 So a variance can reach zero, or a correlation ±1, stay there while the data push outward, and
-come back when they do not. Every algorithm uses this step to tell how far it is from the optimum.
+come back when they do not. A named parameter has such barriers at the ends of its range.
+Every algorithm uses this step to tell how far it is from the optimum.
 """
 
 from typing import NamedTuple
@@ -12,18 +13,17 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Bool, Int
 
 from jaxblup.arrays import Scalar, contract
+from jaxblup.estimation.curvature import Secants, curvature_at
 from jaxblup.estimation.evidence import Evidence
 from jaxblup.estimation.parameters import Information, Parameters, Theta
 
 _BARRIER = {np.dtype("float64"): 1e-6, np.dtype("float32"): 1e-3}
 _MOST_GROWTH = 10.0
 _MOST_STEPS = 2_000
-# As if each parameter were known to ten phenotypic variances. It leaves the optimum where it
-# is, and keeps still what the data say nothing about.
-_RIDGE = 1e-2
 
 
 class Step(NamedTuple):
@@ -43,22 +43,35 @@ class _Search(NamedTuple):
     good_curvature: Information
 
 
-def newton_step(parameters: Parameters, theta: Theta, evidence: Evidence, keep: Scalar) -> Step:
+def newton_step(
+    parameters: Parameters,
+    theta: Theta,
+    evidence: Evidence,
+    keep: Scalar,
+    secants: Secants | None = None,
+) -> Step:
     """`keep` is the share of each matrix, in any direction, that the step must leave."""
     layout, score = parameters.layout, evidence.score
-    rows, columns = layout.places
+    rows, _ = layout.places
     joint, last_mu = layout.joint(theta), _BARRIER[theta.dtype]
-    size = 1 + jnp.diagonal(joint)
-    information = evidence.information + jnp.diag(_RIDGE / (size[rows] * size[columns]))
+    information, named = curvature_at(parameters, theta, evidence), theta[len(rows) :]
+    if secants is not None:
+        information = secants.stiffened(information)
     room_below = (1 - keep) * (joint - jnp.diag(parameters.floor))
     room_above = (_MOST_GROWTH - 1) * joint + jnp.eye(len(joint), dtype=joint.dtype)
+    to_ends = (1 - keep) * jnp.stack([named - parameters.lower, parameters.upper - named])
+    to_ends = jnp.minimum(to_ends, 1 + abs(named)[None])
+    rooms = jnp.where(parameters.free[None, len(rows) :], to_ends, 1)
 
     def barrier(delta: Theta) -> tuple[Theta, Information]:
         """Its gradient and its curvature."""
-        move = layout.joint(delta)
+        move, shift = layout.joint(delta), delta[len(rows) :]
         up, curve_up = parameters.log_det_derivatives(parameters.inverse(room_below + move))
         down, curve_down = parameters.log_det_derivatives(parameters.inverse(room_above - move))
-        return up - down, curve_up + curve_down
+        below, above = 1 / (rooms[0] + shift), 1 / (rooms[1] - shift)
+        below, above = (jnp.where(x > 0, x, jnp.nan) for x in (below, above))
+        curvature = block_diag(curve_up + curve_down, jnp.diag(below**2 + above**2))
+        return jnp.concatenate([up - down, below - above]), curvature
 
     def improve(search: _Search) -> _Search:
         delta, mu = search.delta, search.mu

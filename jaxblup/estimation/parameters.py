@@ -1,10 +1,10 @@
-"""The (co)variances as one vector θ, standardised by a rough scale for each effect.
+"""What REML estimates, as one vector θ, standardised by a rough scale for each element.
 
-The covariance matrices stand along the diagonal of one `joint` matrix, and θ holds its lower
-triangle. Standardising makes every later constant free of the traits' units.
+Standardising makes every later constant free of the traits' units.
 """
 
-from collections.abc import Mapping
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -13,96 +13,85 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxblup.arrays import Square, Vector, namespace
-from jaxblup.model.model import Model
-from jaxblup.model.variances import Variances, is_diagonal
+from jaxblup.arrays import Square, Vector, cast, contract, namespace
+from jaxblup.covariance.among_effects import EffectCovariance
+from jaxblup.estimation.layout import Layout
+from jaxblup.estimation.rates import Rates
+from jaxblup.model.named import within
+from jaxblup.model.variances import Variances
+from jaxblup.solve.programs import Program
 
 Theta = Float[Array, " parameters"]
 Information = Float[Array, "parameters parameters"]
-
-
-class Layout(eqx.Module):
-    """Where each parameter stands. Its methods take NumPy and JAX arrays alike."""
-
-    names: tuple[str, ...] = eqx.field(static=True)
-    labels: tuple[tuple[str, ...], ...] = eqx.field(static=True)
-    entries: tuple[tuple[int, int, int], ...] = eqx.field(static=True)  # matrix, row, column
-
-    @classmethod
-    def of(cls, model: Model) -> "Layout":
-        names = model.variance_names
-        labels = tuple(map(model.effects, names))
-        entries = tuple(
-            (m, a, b)
-            for m, name in enumerate(names)
-            for a in range(len(labels[m]))
-            for b in range(a if is_diagonal(model, name) else 0, a + 1)
-        )
-        return cls(names, labels, entries)
-
-    @property
-    def spans(self) -> dict[str, slice]:
-        ends = np.cumsum([len(labels) for labels in self.labels]).tolist()
-        return {n: slice(end - len(own), end) for n, own, end in zip(self.names, self.labels, ends)}
-
-    @property
-    def size(self) -> int:
-        return sum(map(len, self.labels))
-
-    @property
-    def places(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each parameter's row and column in the joint matrix."""
-        matrix, row, column = np.transpose(self.entries)
-        first = np.array([span.start for span in self.spans.values()])[matrix]
-        return first + row, first + column
-
-    @property
-    def copies(self) -> np.ndarray:
-        """How often each parameter appears in its matrix."""
-        return np.array([1 + (a != b) for _, a, b in self.entries], np.float32)
-
-    def joint(self, values: Any) -> Any:
-        """The symmetric matrix of a vector of parameters; further axes are kept."""
-        rows, columns = self.places
-        lookup = np.full((self.size, self.size), -1)
-        lookup[rows, columns] = lookup[columns, rows] = np.arange(len(rows))
-        xp = namespace(values)
-        return xp.concatenate([values, xp.zeros_like(values[:1])])[lookup]
-
-    def matrices(self, values: Any) -> dict[str, Any]:
-        joint = self.joint(values)
-        return {name: joint[span, span] for name, span in self.spans.items()}
-
-    def vector(self, matrices: Mapping[str, Any]) -> Any:
-        """The lower triangles of symmetric matrices; further axes are kept."""
-        entries = np.array(self.entries)
-        xp = namespace(matrices)
-        own = [entries[entries[:, 0] == m] for m in range(len(self.names))]
-        return xp.concatenate([matrices[n][e[:, 1], e[:, 2]] for n, e in zip(self.names, own)])
-
-    def derivative(self, matrices: Mapping[str, Any]) -> Any:
-        """Σ M ∘ ∂G/∂g for each (co)variance g, given a matrix M for each G."""
-        both = self.vector({name: m + m.swapaxes(0, 1) for name, m in matrices.items()})
-        return both * (self.copies / 2).astype(both.dtype).reshape(-1, *(1,) * (both.ndim - 1))
-
-    def label(self, parameter: int) -> str:
-        m, a, b = self.entries[parameter]
-        name, labels = self.names[m], self.labels[m]
-        if len(labels) == 1:
-            return name
-        return f"{name}[{labels[a]}]" if a == b else f"{name}[{labels[b]}, {labels[a]}]"
+_IDLE = 1e3  # roundings, in an eigenvalue of J' J
 
 
 class Parameters(eqx.Module):
-    layout: Layout
-    units: Theta  # a (co)variance is θ times this
+    whole: Layout  # of what is reported, which includes each G that follows from parameters
+    units: Theta  # a value is θ times this
     free: Bool[Array, " parameters"]
     varying: Bool[Array, " effects"]  # rows of the joint matrix that must stay positive definite
     floor: Vector  # the least that each row's variance may be
     levels: Vector  # for each row, the independent draws behind it: Mendelian terms or records
+    covs: dict[str, EffectCovariance]
+    lower: Float[Array, " named"]  # the ranges of the named parameters' θ
+    upper: Float[Array, " named"]
+    turning: tuple[str, ...] = eqx.field(static=True)  # the covs that are reported canonically
+
+    @property
+    def layout(self) -> Layout:
+        """Of θ."""
+        return self.whole.without_formed()
+
+    def values(self, theta: Theta) -> dict[str, Any]:
+        """Every matrix and every named parameter, as they are reported."""
+        values = self.layout.unpacked(theta * self.units)
+        for term, cov in self.covs.items():
+            cov = within(term, cov, values)
+            values[term] = cov.matrix()
+            if term in self.turning:
+                values |= {
+                    f"{term}.{name}": getattr(cov._canonical(), name) for name in cov._turned
+                }
+        return values
 
     def variances(self, theta: Theta) -> Variances:
-        return self.layout.matrices(theta * self.units)
+        """The matrices, and the parameters of the structures."""
+        values = self.layout.unpacked(theta * self.units)
+        formed = {term: within(term, cov, values).matrix() for term, cov in self.covs.items()}
+        return self.layout.variances(theta * self.units) | formed
+
+    def rates(self, theta: Theta) -> Rates:
+        if not self.covs:
+            return Rates(self.layout, self.units, {})
+        slopes = jax.jacfwd(self.variances)(theta)
+        return Rates(self.layout, self.units, {term: slopes[term] for term in self.covs})
+
+    def on_host(self, function: Callable[..., Any], *arrays: Any) -> Any:
+        """`function(parameters, *arrays)` in float64. Only a G from parameters needs a program."""
+        inputs = cast(jax.tree.map(np.asarray, (self, *arrays)), np.float64)
+        if not self.covs:
+            return function(*inputs)
+        with jax.enable_x64(True):
+            return jax.device_get(_program(function)(*inputs))
+
+    def without_idle(self, theta: Theta, information: Information) -> Information:
+        """Exactly zero in the directions that change no G, as a rotation of the loadings does not.
+        Solves to a tolerance leave it of either sign there."""
+        if not self.covs:
+            return information
+        kept = jnp.eye(len(theta), dtype=theta.dtype)
+        for term, slopes in self.rates(theta).formed.items():
+            is_own = self.free & self.layout.of_effects(term)
+            scale = abs(jnp.einsum("aap->ap", slopes)).max(axis=1) ** 0.5  # the traits' units
+            scale = jnp.where(scale > 0, scale, 1)
+            own = jnp.where(is_own[None, None], slopes, 0) / jnp.outer(scale, scale)[:, :, None]
+            gram = contract("abp,abq->pq", own, own)
+            size = jnp.diagonal(gram).max()
+            values, vectors = jnp.linalg.eigh(gram + jnp.diag(jnp.where(is_own, 0, size)))
+            is_idle = values < _IDLE * jnp.finfo(theta.dtype).eps * size
+            kept -= contract("pi,i,qi->pq", vectors, is_idle.astype(theta.dtype), vectors)
+        return contract("pq,qr,rs->ps", kept, information, kept)
 
     def padded(self, joint: Square) -> Square:
         """The joint matrix with the identity in the rows that do not vary."""
@@ -110,11 +99,16 @@ class Parameters(eqx.Module):
         return namespace(joint).where(both, joint, np.eye(len(joint), dtype=joint.dtype))
 
     def is_inside(self, theta: Theta) -> Bool[Array, ""]:
-        """Whether the matrices that vary are positive definite, and above their floor."""
-        xp = namespace(theta)
+        """Whether the matrices that vary are positive definite, and above their floor, and the
+        named parameters within their ranges."""
+        xp, first = namespace(theta), len(self.layout.entries)
+        is_within = (self.lower < theta[first:]) & (theta[first:] < self.upper)
         joint = self.padded(self.layout.joint(theta) - xp.diag(self.floor))
         try:
-            return xp.isfinite(xp.linalg.cholesky(joint)).all()
+            return (
+                xp.isfinite(xp.linalg.cholesky(joint)).all()
+                & (is_within | ~self.free[first:]).all()
+            )
         except np.linalg.LinAlgError:
             return xp.asarray(False)
 
@@ -125,7 +119,7 @@ class Parameters(eqx.Module):
         return inverse * self.varying[:, None].astype(joint.dtype)
 
     def log_det_derivatives(self, inverse: Square) -> tuple[Theta, Information]:
-        """The gradient of log |M| in θ, and minus its Hessian, from M⁻¹."""
+        """The gradient of log |M| in the (co)variances, and minus its Hessian, from M⁻¹."""
         (i, j), copies = self.layout.places, self.layout.copies.astype(inverse.dtype)
         products = inverse[i][:, i] * inverse[j][:, j] + inverse[i][:, j] * inverse[j][:, i]
         return copies * inverse[i, j], products * np.outer(copies, copies) / 2
@@ -137,3 +131,6 @@ class Parameters(eqx.Module):
         scale = jax.lax.rsqrt(jnp.diagonal(matrix))
         scaled_score = jnp.where(self.free, score, 0) * scale
         return jnp.linalg.solve(matrix * jnp.outer(scale, scale), scaled_score) * scale
+
+
+_program = functools.cache(Program)

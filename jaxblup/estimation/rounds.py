@@ -15,6 +15,7 @@ from jaxtyping import Array, Int, PRNGKeyArray, UInt32
 
 from jaxblup.arrays import Scalar, is_traced, to_device
 from jaxblup.estimation.algorithm import Algorithm, Settings
+from jaxblup.estimation.curvature import Secants
 from jaxblup.estimation.evidence import (
     Evidence,
     FromData,
@@ -24,10 +25,12 @@ from jaxblup.estimation.evidence import (
 )
 from jaxblup.estimation.newton import Step, newton_step
 from jaxblup.estimation.parameters import Parameters, Theta
+from jaxblup.estimation.rates import Rates
 from jaxblup.estimation.start import starting_point
 from jaxblup.estimation.updates import Update
 from jaxblup.keys import from_words, words_of
 from jaxblup.model.model import Model
+from jaxblup.model.named import with_parameters
 from jaxblup.model.padding import padded
 from jaxblup.model.variances import GivenVariances, Variances
 from jaxblup.sampling.loop import in_strides
@@ -63,6 +66,7 @@ class RemlState(eqx.Module):
     parameters: Parameters
     theta: Theta
     memory: Any
+    secants: Secants | None  # with named parameters, if the scores are of fixed draws
     rounds: Int[Array, ""]
     distance: Scalar
     status: Int[Array, ""]
@@ -72,7 +76,7 @@ class RemlState(eqx.Module):
 
     @property
     def variances(self) -> Variances:
-        """By term, each (effects, effects)."""
+        """By term, each (effects, effects); and the parameters of the structures, by key."""
         return self.parameters.variances(self.theta)
 
 
@@ -128,6 +132,7 @@ def first_state(
         parameters=parameters,
         theta=theta,
         memory=_first_memory(update, parameters, theta),
+        secants=_no_secants(theta) if parameters.layout.named and not settings.fresh else None,
         rounds=to_device(0),
         distance=to_device(float("inf")),
         status=to_device(0),
@@ -139,13 +144,12 @@ def first_state(
 
 def sampled_evidence(model: Model, state: RemlState, rough: bool = False) -> Evidence:
     """If `rough`, from a few loosely solved samples, which far from the optimum steer as well."""
-    settings, parameters = state.settings, state.parameters
+    settings = state.settings
     if rough:
         settings = replace(settings, samples=FEW_SAMPLES, tol=10 * settings.tol)
-    variances, key = _inputs(state)
-    traced = is_traced((model, state))
-    model = padded(model, state).model
-    layout, units = parameters.layout, parameters.units
+    values, rates, key = _inputs(state)
+    traced, variances = is_traced((model, state)), {n: values[n] for n in model.variance_names}
+    model = padded(with_parameters(model, values), state).model
     prepared = Prepared(model, variances, settings.tol)
     is_shared = settings.schedule.threads > 1 and not traced
 
@@ -156,16 +160,16 @@ def sampled_evidence(model: Model, state: RemlState, rough: bool = False) -> Evi
         with meanwhile(solve, is_shared) as solved:
             if is_shared:
                 like = jax.ShapeDtypeStruct((*model.y.shape, 1), model.y.dtype)
-                from_data.precompile(model, layout, units, like, prepared.at(schedule), schedule)
+                from_data.precompile(model, rates, like, prepared.at(schedule), schedule)
             solution, alpha = solved()
-        data = from_data(model, layout, units, alpha, prepared.at(schedule), schedule)
+        data = from_data(model, rates, alpha, prepared.at(schedule), schedule)
         if schedule.single and not traced and data.status:
             schedule = replace(schedule, single=False)
-            data = from_data(model, layout, units, alpha, prepared.at(schedule), schedule)
+            data = from_data(model, rates, alpha, prepared.at(schedule), schedule)
         return data, solution.status
 
     def run(first: int, stop: int, steps: int, schedule: Schedule) -> Tally:
-        point = (prepared.at(schedule), layout, units, key)
+        point = (prepared.at(schedule), rates, key)
         return sample_traces(*point, first, stop, steps, schedule, settings.formulation)
 
     with meanwhile(of_data, is_shared) as data:
@@ -178,22 +182,27 @@ def _first_memory(update: Update, parameters: Parameters, theta: Theta) -> Any:
     return update.init(parameters, theta)
 
 
+_no_secants = Program(Secants.none)
+
+
 @Program
-def _inputs(state: RemlState) -> tuple[Variances, PRNGKeyArray]:
-    key = from_words(state.key)
-    return state.variances, jax.random.fold_in(key, state.rounds if state.settings.fresh else 0)
+def _inputs(state: RemlState) -> tuple[Variances, Rates, PRNGKeyArray]:
+    key = jax.random.fold_in(from_words(state.key), state.rounds if state.settings.fresh else 0)
+    return state.variances, state.parameters.rates(state.theta), key
 
 
 @Program
 def advance(state: RemlState, evidence: Evidence) -> tuple[RemlState, Step]:
     # Far from the optimum the quadratic model is poor, and a matrix may only shrink tenfold.
     keep = jnp.minimum(state.distance / 100, 0.1)
-    step = newton_step(state.parameters, state.theta, evidence, keep)
+    secants = state.secants and state.secants.after(state.parameters, state.theta, evidence)
+    step = newton_step(state.parameters, state.theta, evidence, keep, secants)
     theta, memory = state.update(state.parameters, state.theta, state.memory, evidence, step)
     moved = replace(
         state,
         theta=theta,
         memory=memory,
+        secants=secants,
         rounds=state.rounds + 1,
         distance=step.distance,
         status=evidence.status,
@@ -207,7 +216,10 @@ def precompile_advance(state: RemlState) -> None:
 
     count = len(state.theta)
     square = like(count, count)
-    advance.precompile(state, Evidence(like(count), square, square, like(), state.status))
+    sizes = dict(zip(state.parameters.whole.names, map(len, state.parameters.whole.labels)))
+    by_entries = {name: like(sizes[name], sizes[name]) for name in state.parameters.covs}
+    evidence = Evidence(like(count), square, square, like(), state.status, by_entries)
+    advance.precompile(state, evidence)
 
 
 def reml_round(model: Model, state: RemlState) -> RemlState:

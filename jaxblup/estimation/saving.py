@@ -27,8 +27,9 @@ class Saver:
         self.origin = Origin(model, settings, (first.theta, first.parameters.free, first.key))
 
     def save(self, state: RemlState, rounds: tuple[Round, ...], final: bool) -> None:
+        remembered = (state.memory, state.secants)
         arrays = {field: getattr(state, field) for field in _FIELDS}
-        arrays |= {f"memory/{i}": leaf for i, leaf in enumerate(jax.tree.leaves(state.memory))}
+        arrays |= {f"memory/{i}": leaf for i, leaf in enumerate(jax.tree.leaves(remembered))}
         arrays |= {f"round/{field}": values for field, values in zip(Round._fields, zip(*rounds))}
         self.store.save("reml", self.origin, arrays, final)
 
@@ -36,15 +37,15 @@ class Saver:
         saved, state = self.store.load("reml", self.origin), self.first
         if saved is None:
             return state, ()
-        leaves, shape = jax.tree.flatten(state.memory)
+        leaves, shape = jax.tree.flatten((state.memory, state.secants))
         if len(leaves) != sum(name.startswith("memory/") for name in saved):
             raise InputError("The REML checkpoint was made with another optimiser.")
         saved_leaves = [np.asarray(saved[f"memory/{i}"]) for i in range(len(leaves))]
-        memory = jax.tree.unflatten(shape, jax.device_put(saved_leaves))
+        memory, secants = jax.tree.unflatten(shape, jax.device_put(saved_leaves))
         fields: dict[str, Any] = {field: to_device(saved[field]) for field in _FIELDS}
         by_field = [saved[f"round/{field}"] for field in Round._fields]
         rounds = tuple(Round(*values) for values in zip(*by_field))
-        return replace(state, memory=memory, **fields), rounds
+        return replace(state, memory=memory, secants=secants, **fields), rounds
 
 
 def restore_any(savers: Sequence[Saver]) -> tuple[Saver, Progress]:

@@ -16,11 +16,14 @@ from jaxblup.arrays import (
     on_device,
     to_device,
 )
-from jaxblup.estimation.held import held_values, varying_rows
-from jaxblup.estimation.parameters import Layout, Parameters, Theta
+from jaxblup.estimation.held import formed_terms, held_values, varying_rows
+from jaxblup.estimation.layout import Layout
+from jaxblup.estimation.named_start import named_start, nearest, turning_terms
+from jaxblup.estimation.parameters import Parameters, Theta
 from jaxblup.estimation.phenotypic import variance_after_fixed_effects
-from jaxblup.exceptions import InputError
-from jaxblup.model.model import Model
+from jaxblup.exceptions import InputError, listing
+from jaxblup.model.model import RESIDUAL, Model
+from jaxblup.model.named import by_key, given_value, parameters_of
 from jaxblup.model.random import RandomTerm
 from jaxblup.model.residual import Residual
 from jaxblup.model.variances import GivenVariances, as_matrices
@@ -42,26 +45,45 @@ class _Rows(NamedTuple):
 def starting_point(
     model: Model, start: GivenVariances | None, fixed: GivenVariances | None
 ) -> tuple[Parameters, Theta]:
-    layout = Layout.of(model)
-    held = held_values(model, layout, fixed or {})
-    given, varying = _given(model, layout, start), varying_rows(layout, held)
+    start, fixed = (by_key(model, {} if own is None else own) for own in (start, fixed))
+    whole = Layout.of(model, formed_terms(model, fixed))
+    layout = whole.without_formed()
+    held = held_values(model, layout, fixed)
+    given, varying = _given(model, whole, start), varying_rows(layout, held)
+    turning = turning_terms(model, layout, held)
     if not is_concrete((model, given)):
-        parameters, theta, _ = jax.jit(_start)(model, layout, to_device(held), given, varying)
-        return parameters, theta
+        traced = jax.jit(_start, static_argnums=5)
+        return traced(model, whole, to_device(held), given, varying, turning)[:2]
     with np.errstate(divide="ignore", invalid="ignore"):  # such data are refused next
-        parameters, theta, usable = _start(model, layout, held, given, varying)
+        parameters, theta, usable = _start(model, whole, held, given, varying, turning)
     _check(model, parameters, theta, usable)
+    for term in (term for term in whole.formed if term in start):
+        theta = nearest(parameters, theta, term, _checked(model, start)[term])
     return on_device((parameters, theta))
 
 
-def _given(model: Model, layout: Layout, start: GivenVariances | None) -> Any:
-    """The user's start as a vector, with NaN for the terms that it leaves out."""
-    if start is None:
-        return np.full(len(layout.entries), np.nan)
-    stand_ins = {name: np.eye(len(model.effects(name))) for name in layout.names}
-    values = layout.vector(off_device(as_matrices(model, stand_ins | dict(start))))
-    is_given = np.array([layout.names[matrix] in start for matrix, _, _ in layout.entries])
-    return namespace(values).where(is_given, values, np.nan)
+def _checked(model: Model, start: GivenVariances) -> dict[str, Any]:
+    names = [
+        name for name in model.variance_names if name != RESIDUAL or not model.residual.replaced_by
+    ]
+    stand_ins = {name: np.eye(len(model.effects(name))) for name in names}
+    return off_device(as_matrices(model, stand_ins | dict(start)))
+
+
+def _given(model: Model, whole: Layout, start: GivenVariances) -> Any:
+    """The user's start as a vector, with NaN for what it leaves out."""
+    layout = whole.without_formed()
+    values = layout.unpacked(np.full(layout.count, np.nan))
+    if not start:
+        return layout.packed(values)
+    matrices = _checked(model, start)
+    values |= {name: matrices[name] for name in start.keys() & layout.names}
+    for named, own in parameters_of(model).items():
+        if named.key in start:
+            values[named.key] = off_device(given_value(model, named, own, start[named.key]))
+    if (unknown := start.keys() & whole.formed) and not is_concrete((model, start)):
+        raise InputError(f"Under a transformation, start {listing(unknown)} by its parameters.")
+    return layout.packed(values)
 
 
 def _check(model: Model, parameters: Parameters, theta: Theta, usable: Array) -> None:
@@ -74,38 +96,46 @@ def _check(model: Model, parameters: Parameters, theta: Theta, usable: Array) ->
         raise InputError(
             "No positive definite matrices have the fixed (co)variances that were given."
         )
-    values = np.asarray(theta) * np.asarray(parameters.units)
-    as_matrices(model, parameters.layout.matrices(values))
+    as_matrices(model, parameters.on_host(Parameters.variances, theta))
 
 
 def _start(
-    model: Model, layout: Layout, held: Any, given: Any, varying: Any
-) -> tuple[Parameters, Theta, Bool[Array, " traits"]]:
+    model: Model, whole: Layout, held: Any, given: Any, varying: Any, turning: tuple[str, ...]
+) -> tuple[Parameters, Any, Bool[Array, " traits"]]:
     """Half of each trait's variance goes to the residual, and half to its random effects.
 
     It takes NumPy arrays, so that nothing is compiled for a model's size, or traced ones.
     """
+    layout = whole.without_formed()
     xp, dtype, (rows, columns) = namespace(held), model.y.dtype, layout.places
     residual = off_device(model.residual)
     phenotypic, usable = variance_after_fixed_effects(model)
-    parts = [_random_rows(model, term, residual, phenotypic) for term in model.terms]
-    parts += _residual_rows(residual, phenotypic, dtype)
+    by_name = {term.name: _random_rows(model, term, residual, phenotypic) for term in model.terms}
+    by_name |= zip(residual.names, _residual_rows(residual, phenotypic, dtype))
+    parts = [by_name[name] for name in layout.names]
     deviation = xp.sqrt(xp.concatenate([part.scale for part in parts]))
+    rough = {name: by_name[name].scale * by_name[name].share.astype(dtype) for name in whole.formed}
+    named = named_start(model, layout, rough, held.dtype)
     parameters = Parameters(
-        layout=layout,
-        units=deviation[rows] * deviation[columns],
+        whole=whole,
+        units=xp.concatenate([deviation[rows] * deviation[columns], named.units]),
         free=xp.isnan(held),
         varying=varying,
         floor=xp.asarray(np.concatenate([part.floor for part in parts]), held.dtype),
         levels=xp.concatenate([part.levels for part in parts]),
+        covs={term.name: term.cov for term in model.terms if term.cov and term.name in rough},
+        lower=named.lower,
+        upper=named.upper,
+        turning=turning,
     )
 
     is_variance = rows == columns
     shares = np.concatenate([part.share for part in parts])
     default = xp.asarray(shares[rows] * is_variance, held.dtype)
-    standardised = given.astype(held.dtype) / parameters.units
+    standardised, own = xp.split(given.astype(held.dtype) / parameters.units, [len(rows)])
     nudged = standardised * (1 + _NUDGE * is_variance).astype(held.dtype) + _NUDGE * default
-    theta = xp.where(xp.isnan(given), default, nudged)
+    nudged = xp.concatenate([nudged, named.inside(own + _NUDGE * (named.theta - own))])
+    theta = xp.where(xp.isnan(given), xp.concatenate([default, named.theta]), nudged)
     theta = xp.where(parameters.free, theta, held / parameters.units)
     return parameters, _inflated(parameters, theta), usable
 
@@ -122,13 +152,23 @@ def _random_rows(model: Model, term: RandomTerm, residual: Residual, phenotypic:
     reach = mean_square * model.stated_diagonal(term.name).mean()
     of_a_record = phenotypic / residual.weights.mean(axis=0)
     traits = np.array(term.traits)
-    effects_per_trait = np.bincount([trait for other in model.terms for trait in other.traits])
+    effects_per_trait = np.zeros(len(model.traits))
+    for other in model.terms:
+        np.add.at(effects_per_trait, list(other.traits), 1 / _sites(model, other))
+    is_residual = term.name in (residual.replaced_by or ())
     return _Rows(
         scale=of_a_record[traits] / reach,
-        share=0.5 / effects_per_trait[traits],
+        share=0.5 / effects_per_trait[traits] + 0.5 * is_residual,
         levels=xp.full(term.effects, term.structure.rank, phenotypic.dtype),
-        floor=np.zeros(term.effects),
+        floor=np.full(term.effects, _LEAST_RESIDUAL[model.y.dtype] * is_residual),
     )
+
+
+def _sites(model: Model, term: RandomTerm) -> int:
+    """The terms that share the records with this one, as the sites of ar1(by=) do."""
+    specs = {spec.name: spec for spec in model.description.formula.specs}
+    own = specs[term.name]
+    return sum(spec.position == own.position for spec in specs.values()) if own.by else 1
 
 
 def _residual_rows(residual: Residual, phenotypic: Any, dtype: np.dtype) -> list[_Rows]:
@@ -143,7 +183,7 @@ def _residual_rows(residual: Residual, phenotypic: Any, dtype: np.dtype) -> list
 def _inflated(parameters: Parameters, theta: Any) -> Theta:
     """Fixed covariances may need larger variances beside them. NaN if none are large enough."""
     xp, (rows, columns) = namespace(theta), parameters.layout.places
-    may_grow = parameters.free & (rows == columns)
+    may_grow = parameters.free & np.pad(rows == columns, (0, len(parameters.lower)))
     factors = 4 ** xp.arange(12, dtype=theta.dtype)
     trials = xp.where(may_grow[None], theta[None] * factors[:, None], theta[None])
     if xp is np:

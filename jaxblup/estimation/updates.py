@@ -8,8 +8,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.scipy.linalg import block_diag
 
 from jaxblup.arrays import Scalar, contract
+from jaxblup.estimation.curvature import curvature_at
 from jaxblup.estimation.evidence import Evidence
 from jaxblup.estimation.newton import Step
 from jaxblup.estimation.parameters import Parameters, Theta
@@ -69,7 +71,12 @@ def _held_at_boundary(theta: Theta, proposal: Theta, step: Step) -> Theta:
 
 def _shortened(parameters: Parameters, theta: Theta, delta: Theta) -> Theta:
     """θ + δ, with δ halved until the matrices are positive definite. Only a fixed
-    (co)variance, or a noisy trace, makes that necessary."""
+    (co)variance, or a noisy trace, makes that necessary. A named parameter goes at most half way to
+    an end, and holds back no other."""
+    first = len(parameters.layout.entries)
+    rooms = ((end - theta[first:]) / 2 for end in (parameters.lower, parameters.upper))
+    named = jnp.where(parameters.free[first:], jnp.clip(delta[first:], *rooms), 0)
+    delta = delta.at[first:].set(named)
     shares = 0.5 ** jnp.arange(12, dtype=theta.dtype)
     is_inside = jax.vmap(lambda share: parameters.is_inside(theta + share * delta))(shares)
     share = jnp.where(is_inside, shares, 0).max()
@@ -80,7 +87,8 @@ class ExpectationMaximisation(Update):
     """G ← (Σ m̂ m̂' / d + Σ PEV(m) / d) / q over the q Mendelian terms m.
 
     That is a scoring step with the information of the complete data, (q / 2) G⁻¹ ⊗ G⁻¹, and
-    in this form it also serves diagonal matrices and fixed parameters.
+    in this form it also serves diagonal matrices and fixed parameters. A named parameter has no
+    such step. It takes half of Newton's, as if the (co)variances stood still.
     """
 
     def __call__(
@@ -90,12 +98,14 @@ class ExpectationMaximisation(Update):
         _, curvature = parameters.log_det_derivatives(inverse)
         rows, _ = parameters.layout.places
         complete_information = parameters.levels[rows][:, None] * curvature / 2
-        delta = parameters.solve(complete_information, evidence.score)
+        of_named = 2 * curvature_at(parameters, theta, evidence)[len(rows) :, len(rows) :]
+        delta = parameters.solve(block_diag(complete_information, of_named), evidence.score)
         return _held_at_boundary(theta, _shortened(parameters, theta, delta), step), None
 
 
 class StochasticGradient(Update):
-    """An optax step on the Cholesky factors, with logarithms on their diagonals."""
+    """An optax step on the Cholesky factors, with logarithms on their diagonals, and on the named
+    parameters as they are."""
 
     optimiser: optax.GradientTransformation = eqx.field(static=True)
 
@@ -110,13 +120,14 @@ class StochasticGradient(Update):
         layout, (rows, columns) = parameters.layout, parameters.layout.places
 
         def constrained(raw: Theta) -> Theta:
-            positive = jnp.where(rows == columns, jnp.exp(raw), raw)
+            of_roots, named = jnp.split(raw, [len(rows)])
+            positive = jnp.where(rows == columns, jnp.exp(of_roots), of_roots)
             root = jnp.tril(layout.joint(positive))
             joint = contract("ac,bc->ab", root, root)
-            return jnp.where(parameters.free, joint[rows, columns], theta)
+            return jnp.where(parameters.free, jnp.concatenate([joint[rows, columns], named]), theta)
 
         entries = jnp.linalg.cholesky(parameters.padded(layout.joint(theta)))[rows, columns]
-        raw = jnp.where(rows == columns, jnp.log(jnp.abs(entries)), entries)
+        raw = theta.at[: len(rows)].set(jnp.where(rows == columns, jnp.log(abs(entries)), entries))
         _, pull_back = jax.vjp(constrained, raw)
         (gradient,) = pull_back(-evidence.score)
 

@@ -3,25 +3,25 @@
 It needs only products with K, so K may be singular. Its cost is cubic in the observations.
 """
 
-from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.linalg
 
 from jaxblup.arrays import HostBlocks, HostMatrix, HostVector
+from jaxblup.covariance.parameters import neighbours
 from jaxblup.exact.design import Design, HostVariances, block_diagonal
 from jaxblup.exact.route import Factorised, Route
 from jaxblup.exceptions import SingularError
 from jaxblup.kernels.blas import safe_blas
 from jaxblup.kernels.ordering import PER_DENSE_FLOP
-
-_COLUMNS_AT_ONCE = 256
+from jaxblup.model.random import RandomTerm
 
 
 class DenseRoute(Route):
     def __init__(self, design: Design) -> None:
         self.design, self.seen = design, np.flatnonzero(design.observed)
-        self.terms = design.terms
+        self._kinship: dict[str, HostMatrix] = {}
         self.used, self.Z = {}, {}  # the levels with records, and each effect's Z for them
         for name, term in self.terms.items():
             z = design.Z[name][self.seen]
@@ -33,19 +33,19 @@ class DenseRoute(Route):
         rank = max(term.structure.rank for term in self.terms.values())
         self.seconds = (2 * size**3 + 2 * (size + rank) * kept) * PER_DENSE_FLOP
 
-    @cached_property
+    @property
+    def terms(self) -> dict[str, RandomTerm]:
+        return self.design.terms
+
+    @property
     def kinship(self) -> dict[str, HostMatrix]:
         """K between all levels and those with records."""
-        kinship = {}
-        for name, term in self.terms.items():
-            used, width = self.used[name], min(len(self.used[name]), _COLUMNS_AT_ONCE)
-            parts = []
-            for first in range(0, len(used), width):
-                levels = np.resize(used[first:], width)  # one width, and so one program
-                units = np.arange(term.size)[:, None] == levels
-                parts.append(term.structure.host_matvec(units.astype(float)))
-            kinship[name] = np.hstack(parts)[:, : len(used)]
-        return kinship
+        for name in self.terms.keys() - self._kinship.keys():
+            self._kinship[name] = self.terms[name].structure.host_columns(self.used[name])
+        return self._kinship
+
+    def _renew(self, terms: list[str], origin: Any) -> None:
+        self._kinship = {name: own for name, own in origin.kinship.items() if name not in terms}
 
     def covariance(self, variances: HostVariances) -> HostMatrix:
         """V, over the observations."""
@@ -97,6 +97,15 @@ class DenseFactorised(Factorised):
             sums = [[(row @ z * kinship).sum() for z in effects] for row in projected]
             traces[name] = np.array(sums)
         return traces | route.design.class_sums(self.record_blocks())
+
+    def structure_traces(self, term: str) -> HostVector:
+        route, variance = self.route, self.variances[term]
+        effects, used = route.Z[term], route.used[term]
+        mixed = (sum(g * z for g, z in zip(row, effects)) for row in variance)
+        weights = sum(z.T @ self.projection @ other for z, other in zip(effects, mixed))
+        pairs = neighbours(route.terms[term].structure)
+        slopes = (pair.slope(lambda own: own.host_columns(used)[used]) for pair in pairs)
+        return np.array([(weights * slope).sum() for slope in slopes])
 
     def record_blocks(self) -> HostBlocks:
         return self._by_record(self.projection)

@@ -14,6 +14,9 @@ from jaxblup.model.matrices import effect_matrix, fixed_matrix
 from jaxblup.model.model import Model
 
 HostVariances = Mapping[str, HostMatrix]
+# The equations need R⁻¹, so a grid without a nugget gets this share of its variance as one. What
+# that changes, and what rounding then loses, are about equal.
+_LEAST_NUGGET = 1e-8
 
 
 class Design:
@@ -22,7 +25,7 @@ class Design:
     def __init__(self, model: Model) -> None:
         residual = model.residual
         self.terms = {term.name: term for term in model.terms}
-        self.residual_names = residual.names
+        self.residual_names, self.replaced_by = residual.names, residual.replaced_by or ()
         pattern = np.asarray(residual.pattern)
         self.observed = np.asarray(residual.seen)[pattern]
         self.classes = np.asarray(residual.pattern_class)[pattern]
@@ -72,8 +75,11 @@ class Design:
     def residual_blocks(self, variances: HostVariances) -> HostBlocks:
         """Each record's covariance, with ones on the diagonal for the traits it lacks."""
         matrices = np.stack([variances[name] for name in self.residual_names])
+        blocks = matrices[self.classes] / self.block_weights
+        for name in self.replaced_by:
+            blocks[self.terms[name].incidences[0].known()] = _LEAST_NUGGET * variances[name]
         both = self.observed[:, :, None] & self.observed[:, None, :]
-        return np.where(both, matrices[self.classes] / self.block_weights, np.eye(both.shape[1]))
+        return np.where(both, blocks, np.eye(both.shape[1]))
 
     def weight_slopes(self, slopes: HostBlocks, variances: HostVariances) -> HostMatrix:
         """From symmetric derivatives in each record's residual covariance to its weights'."""

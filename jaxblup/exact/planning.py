@@ -12,6 +12,7 @@ from jaxblup.exact.snapshot import Snapshot
 from jaxblup.exceptions import AliasingWarning, InputError, LimitError, SingularError, warn
 from jaxblup.model.description import Description
 from jaxblup.model.model import Model
+from jaxblup.model.named import structure_values, with_parameters
 from jaxblup.solve.equations import is_large
 
 _SAMPLE_INSTEAD = "Use sampling: --pev guided or nf2, and --reml ai."
@@ -63,14 +64,15 @@ def exact_is_small(model: Model) -> bool:
 
 def _known_or_planned(model: Model, budget: float) -> Route:
     """A model keeps its route as long as it lives, but only the latest keeps a factor."""
-    snapshot = Snapshot((model.order, model.fixed, model.terms, model.residual, float(budget)))
+    terms = with_parameters(model, dict.fromkeys(structure_values(model), 0.0)).terms
+    snapshot = Snapshot((model.order, model.fixed, terms, model.residual, float(budget)))
     known = _PLANNED.get(model.description)
-    route = known.route if known and snapshot.matches(known.snapshot) else None
+    route = known.route.at(model) if known and snapshot.matches(known.snapshot) else None
     for other in list(_PLANNED.values()):
         if other.route is not route:
             other.route.forget()
-    if route is None:
-        route = _plan(model, budget)
+    route = route or _plan(model, budget)
+    if not known or route is not known.route:
         _PLANNED[model.description] = _Planned(snapshot, route)
     return route
 
@@ -98,8 +100,10 @@ def exact_is_cheap(model: Model, memory: float | None = None) -> bool:
 
 
 def sampling_is_quicker(model: Model) -> bool:
-    """For REML, by the shapes alone: to plan the exact route would take much of the gain."""
-    return is_large(model) and model.is_peeled and _equations(model) > _SMALL_EQUATIONS
+    """For REML, by the shapes alone: to plan the exact route would take much of the gain. A G
+    from parameters has many effects, which cost sampling more than they do a factor."""
+    is_plain = model.is_peeled and all(term.cov is None for term in model.terms)
+    return is_large(model) and is_plain and _equations(model) > _SMALL_EQUATIONS
 
 
 def _equations(model: Model) -> int:

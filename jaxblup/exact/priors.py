@@ -8,13 +8,14 @@ A long row of L would join all its columns in the equations. The last form avoid
 [K I; I 0], so the effects have the covariance K, though K is never inverted and may be singular.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from jaxblup.arrays import HostIndex
 from jaxblup.covariance.base import Covariance
+from jaxblup.covariance.parameters import Neighbours, declared, neighbours
 
 _SHORT_ROW = 16
 
@@ -24,14 +25,22 @@ class Prior(NamedTuple):
     precision: sp.csr_array  # Q
     logdet: float  # −log |det Q|
     follows: HostIndex  # see `order_equations`
+    slopes: tuple[tuple[sp.csr_array, float], ...] = ()  # of Q and logdet, by each parameter
+
+    @property
+    def pattern(self) -> sp.csr_array:
+        """Where Q has entries, or would have at nearby parameters."""
+        return sum((abs(slope) for slope, _ in self.slopes), abs(self.precision))
 
 
 def sparse_prior(structure: Covariance) -> Prior | None:
-    """From the structure's sparse inverse or, failing that, its sparse root."""
+    """From the structure's sparse inverse or, failing that, its sparse root. One with parameters
+    needs the inverse."""
     if (inverse := structure.sparse_precision()) is not None:
         identity = sp.eye_array(structure.size, format="csr")
-        return Prior(identity, *inverse, np.full(structure.size, -1))
-    if (given := structure.sparse_root()) is None:
+        slopes = tuple(map(_slopes, neighbours(structure)))
+        return Prior(identity, *inverse, np.full(structure.size, -1), slopes)
+    if declared(structure) or (given := structure.sparse_root()) is None:
         return None
     root = sp.csr_array(given, dtype=np.float64)
     row_pairs = (np.diff(root.indptr).astype(float) ** 2).sum()
@@ -40,6 +49,11 @@ def sparse_prior(structure: Covariance) -> Prior | None:
         return _saddle(root @ root.T)
     rank = root.shape[1]
     return Prior(root, sp.eye_array(rank, format="csr"), 0.0, np.full(rank, -1))
+
+
+def _slopes(pair: Neighbours[Any]) -> tuple[sp.csr_array, float]:
+    of_precision = pair.slope(lambda own: sp.csr_array(own.sparse_precision()[0]))
+    return of_precision, pair.slope(lambda own: float(own.sparse_precision()[1]))
 
 
 def _saddle(kinship: sp.csr_array) -> Prior:

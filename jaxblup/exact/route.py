@@ -1,9 +1,18 @@
 """What the sparse and the dense exact route have in common."""
 
+from __future__ import annotations
+
 import abc
+from copy import copy
+from typing import Any
+
+import numpy as np
 
 from jaxblup.arrays import HostBlocks, HostMatrix, HostVector
+from jaxblup.covariance.base import Covariance
+from jaxblup.covariance.parameters import values_of
 from jaxblup.exact.design import Design, HostVariances
+from jaxblup.model.model import Model
 
 
 class Factorised(abc.ABC):
@@ -18,6 +27,10 @@ class Factorised(abc.ABC):
     @abc.abstractmethod
     def traces(self) -> dict[str, HostMatrix]:
         """For each covariance matrix G, the T with tr(P dV) = Σ T ∘ dG."""
+
+    def structure_traces(self, term: str) -> HostVector:
+        """tr(P V̇) for each element of each parameter of a term's K."""
+        raise NotImplementedError
 
     @abc.abstractmethod
     def record_blocks(self) -> HostBlocks:
@@ -59,8 +72,29 @@ class Route(abc.ABC):
             latest = self._latest = (wanted, self._factorise(own))
         return latest[1]
 
+    def at(self, model: Model) -> Route:
+        """The route for other values of the structures' parameters. It shares all the rest."""
+        terms = self.design.terms
+        moved = [t for t in model.terms if not _same_values(t.structure, terms[t.name].structure)]
+        if not moved:
+            return self
+        self.forget()
+        route = copy(self)
+        route.design = copy(self.design)
+        route.design.terms = terms | {term.name: term for term in moved}
+        route._renew([term.name for term in moved], self)
+        return route
+
+    @abc.abstractmethod
+    def _renew(self, terms: list[str], origin: Any) -> None:
+        """What depends on these terms' structures, in a copy of `origin`."""
+
     def forget(self) -> None:
         self._latest = None
 
     @abc.abstractmethod
     def _factorise(self, variances: HostVariances) -> Factorised: ...
+
+
+def _same_values(one: Covariance, other: Covariance) -> bool:
+    return all(map(np.array_equal, values_of(one).values(), values_of(other).values()))

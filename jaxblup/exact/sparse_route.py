@@ -4,18 +4,21 @@ As on the matrix-free path the unknowns are v with u = L_G v, so G may be singul
 """
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Int
 
+from jaxblup import limits
 from jaxblup.arrays import HostBlocks, HostIndex, HostMatrix, HostVector
 from jaxblup.exact.design import Design, HostVariances, block_diagonal
-from jaxblup.exact.priors import Prior
+from jaxblup.exact.priors import Prior, sparse_prior
 from jaxblup.exact.route import Factorised, Route
 from jaxblup.kernels.ldl import Factor
 from jaxblup.kernels.ordering import order_equations
 
+_STIFF = 1e3  # the random effects' variance in a record, over its residual's
 _SMALL_SHARE = 3e-4  # its square is the error of a central difference
 
 
@@ -31,9 +34,36 @@ class SparseRoute(Route):
         }
         sizes = [design.X.shape[1], *(z.shape[1] for z in self.Z.values())]
         self.offsets = dict(zip(self.Z, np.cumsum(sizes).tolist()))
-        pattern, follows = self._structure(effects, sum(sizes))
-        self.ordering = order_equations(pattern, budget, follows)
+        self.budget = budget
+        pattern, self.follows = self._structure(effects, sum(sizes))
+        self._order(pattern)
+
+    def _order(self, pattern: sp.csr_array) -> None:
+        self.ordering = order_equations(pattern, self.budget, self.follows)
         self.memory, self.seconds = self.ordering.memory, self.ordering.seconds
+
+    def _renew(self, terms: list[str], origin: Any) -> None:
+        """If K⁻¹ has gained entries, both routes get an ordering with room for them."""
+        priors: dict[str, Any] = {n: sparse_prior(self.design.terms[n].structure) for n in terms}
+        self.priors = self.priors | priors
+        pattern = self.ordering.pattern
+        needed = self._prior_pattern() != 0
+        if (needed > (pattern != 0)).nnz:
+            origin._order(sp.csr_array(pattern + needed))
+            self.ordering, self.memory, self.seconds = (
+                origin.ordering,
+                origin.memory,
+                origin.seconds,
+            )
+            limits.enforce_memory("The exact route", self.memory, "Use --reml ai.", self.budget)
+
+    def _prior_pattern(self) -> sp.csr_array:
+        sizes = {name: term.effects for name, term in self.design.terms.items()}
+        own = self.priors.items()
+        return self._after_fixed([sp.kron(p.pattern, np.ones((sizes[n],) * 2)) for n, p in own])
+
+    def _after_fixed(self, parts: list[sp.sparray]) -> sp.csr_array:
+        return sp.block_diag([sp.csr_array((self.design.X.shape[1],) * 2), *parts], format="csr")
 
     def _structure(self, effects: dict[str, int], size: int) -> tuple[sp.csr_array, HostIndex]:
         """Where the equations can have entries, and which must be eliminated after another."""
@@ -42,7 +72,7 @@ class SparseRoute(Route):
         records, traits = design.observed.shape
         by_record = sp.kron(sp.eye_array(records), np.ones((1, traits)), "csr")
         touched = by_record @ abs(self.incidence(full, absolute=True))
-        pattern = touched.T @ touched + abs(self.prior(full)) + sp.eye_array(size)
+        pattern = touched.T @ touched + self._prior_pattern() + sp.eye_array(size)
         follows = np.full(size, -1)
         for name, prior in priors.items():
             # PEV needs each level's unknowns together, and mates, whose entry in K⁻¹ may cancel.
@@ -64,7 +94,7 @@ class SparseRoute(Route):
 
     def prior(self, blocks: HostVariances) -> sp.csr_array:
         parts = [sp.kron(own.precision, blocks[name], "csr") for name, own in self.priors.items()]
-        return sp.block_diag([sp.csr_array((self.design.X.shape[1],) * 2), *parts], format="csr")
+        return self._after_fixed(parts)
 
     def equations(
         self, term: str, unknowns: HostIndex, effects: int
@@ -100,16 +130,30 @@ class _SparseFactorised(Factorised):
         residual = design.residual_blocks(variances)
         self.blocks = np.linalg.inv(residual) * design.observed[:, :, None]
         self.precision, self.incidence = block_diagonal(self.blocks), route.incidence(self.roots)
-        prior = route.prior({name: np.eye(len(root)) for name, root in self.roots.items()})
+        self.prior = route.prior({name: np.eye(len(root)) for name, root in self.roots.items()})
         information = self.incidence.T @ (self.precision @ self.incidence)
-        self.matrix = information + prior
+        self.matrix = information + self.prior
         self.factor = Factor(route.ordering, self.matrix)
         priors = sum(len(self.roots[name]) * own.logdet for name, own in route.priors.items())
         self.logdet = self.factor.logdet + priors + np.linalg.slogdet(residual)[1].sum()
 
     def project(self, y: HostMatrix) -> HostMatrix:
+        return self._solved(y)[1]
+
+    def _solved(self, y: HostMatrix) -> tuple[HostMatrix, HostMatrix]:
+        """The unknowns, and P y. Beside a small residual variance that is a difference which has
+        lost many digits, and refinement gives them back."""
         solution = self.factor.solve(self.incidence.T @ (self.precision @ y))
-        return self.precision @ (y - self.incidence @ solution)
+        alpha = self.precision @ (y - self.incidence @ solution)
+        for _ in range(2 * self._is_stiff):
+            step = self.factor.solve(self.incidence.T @ alpha - self.prior @ solution)
+            solution, alpha = solution + step, alpha - self.precision @ (self.incidence @ step)
+        return solution, alpha
+
+    @cached_property
+    def _is_stiff(self) -> bool:
+        of_terms = self.incidence[:, self.route.design.X.shape[1] :]
+        return bool(((of_terms**2).sum(axis=1) * self.precision.diagonal() > _STIFF).any())
 
     def traces(self) -> dict[str, HostMatrix]:
         traces = {}
@@ -125,6 +169,17 @@ class _SparseFactorised(Factorised):
             back = np.linalg.pinv(root / scale[:, None]) / scale
             traces[name] = back.T @ (entries.shape[0] * np.eye(size) - unexplained) @ back
         return traces | self.route.design.class_sums(self.record_blocks())
+
+    def structure_traces(self, term: str) -> HostVector:
+        """The slope of log |K| + log |C|."""
+        effects, traces = len(self.roots[term]), []
+        for of_precision, of_logdet in self.route.priors[term].slopes:
+            of_precision.eliminate_zeros()
+            entries = of_precision.tocoo()
+            rows, columns = (self.route.equations(term, index, effects) for index in entries.coords)
+            errors = sum(map(self.factor.inverse_at, rows, columns))
+            traces.append(effects * of_logdet + entries.data @ errors)
+        return np.array(traces)
 
     def record_blocks(self) -> HostBlocks:
         return self.blocks - self.blocks @ self._fitted_errors @ self.blocks
@@ -167,7 +222,7 @@ class _SparseFactorised(Factorised):
         return self.blocks @ ((ahead - behind) / (2 * step)) @ self.blocks
 
     def fixed_estimates(self, y: HostVector) -> HostVector:
-        solution = self.factor.solve(self.incidence.T @ (self.precision @ y[:, None]))
+        solution, _ = self._solved(y[:, None])
         return solution[: self.route.design.X.shape[1], 0]
 
     def fixed_variances(self) -> HostVector:

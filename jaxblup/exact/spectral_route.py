@@ -11,6 +11,7 @@ import numpy as np
 import scipy.linalg
 
 from jaxblup.arrays import HostBlocks, HostMatrix, HostVector, to_host
+from jaxblup.covariance.parameters import declared
 from jaxblup.covariance.spectral import Spectral
 from jaxblup.exact.dense_route import DenseFactorised, DenseRoute, inverse_and_logdet
 from jaxblup.exact.design import Design, HostVariances
@@ -26,7 +27,8 @@ class _Spectrum(NamedTuple):
 
 def has_one_spectrum(design: Design) -> bool:
     effects = sum(term.effects for term in design.terms.values())
-    return effects == design.observed.shape[1] == len(design.residual_names) == 1
+    is_constant = not any(declared(term.structure) for term in design.terms.values())
+    return is_constant and effects == design.observed.shape[1] == len(design.residual_names) == 1
 
 
 class SpectralRoute(DenseRoute):

@@ -6,9 +6,11 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from jaxblup import limits
+from jaxblup.covariance.among_effects import BUILT_IN
 from jaxblup.exceptions import FormulaError, suggestion
 from jaxblup.formula.syntax import Node, parse
 from jaxblup.model.terms import (
+    GRID_FUNCTION,
     INDEPENDENT_FUNCTIONS,
     Equation,
     Formula,
@@ -32,6 +34,11 @@ _RANDOM: dict[str, tuple[str | None, dict[str, Any]]] = {
     "related": ("related", {}),
     "genomic": ("genomic", {"ridge": 0.0, "form": "auto"}),
     "single_step": ("animal", {"blend": 0.05, "tune": True, "form": "auto"}),
+    "ar1": ("spatial", {"nugget": True, "by": ""}),
+    "dominance": ("dominance", {}),
+    "genomic_dominance": ("dominance", {"ridge": 0.0}),
+    "epistasis": ("epistasis", {"ridge": 0.0}),
+    "kernel": ("kernel", {}),
 }
 
 
@@ -202,6 +209,8 @@ class _Reader:
         return (Key((self.column(node, "factor"),)),)
 
     def slots(self, node: Node, arguments: Sequence[Node]) -> tuple[Slot, ...]:
+        if node.text == GRID_FUNCTION:
+            return ((self.grid(node, arguments),),)
         slots = tuple(map(self.slot, arguments))
         keys = [key for slot in slots for key in slot]
         if node.text == "sire_mgs" and not len(keys) == len(slots) == 2:
@@ -218,6 +227,15 @@ class _Reader:
             return ((keys[0], Key(keys[1].columns, keys[1].share / 2)),)
         return slots
 
+    def grid(self, node: Node, arguments: Sequence[Node]) -> Key:
+        if not 1 <= len(arguments) <= 2 or any(one.kind != "name" for one in arguments):
+            advice = "For a grid at each site, add by=site."
+            raise self.fault(node, f"ar1() takes one or two columns of positions. {advice}")
+        key = Key(tuple(self.column(one, "factor") for one in arguments))
+        if len(set(key.names)) < len(key.names):
+            raise self.fault(node, "A column appears twice in this term.")
+        return key
+
     def random(self, node: Node) -> RandomSpec:
         stem, own_options = _RANDOM[node.text]
         arguments = [child for child in node.children if child.kind != "="]
@@ -228,7 +246,7 @@ class _Reader:
             if not regressors:
                 raise self.fault(left, "Nothing is left to regress on.")
         slots = self.slots(node, arguments)
-        first, *within = slots[0][0].names
+        first, *within = slots[0][0].names[: 1 if node.text == GRID_FUNCTION else None]
         options = {"name": ":".join([stem or first, *within]), "cov": "unstructured", **own_options}
         given = [child for child in node.children if child.kind == "="]
         for i, child in enumerate(given):
@@ -236,11 +254,13 @@ class _Reader:
             if value != options[child.text] and child.text in [c.text for c in given[:i]]:
                 raise self.fault(child, f"{child.text} is given twice.")
             options[child.text] = value
-        name, diagonal = options.pop("name"), options.pop("cov") == "diagonal"
+        name, cov = options.pop("name"), options.pop("cov")
         if not name or name.split(":")[0] == "residual":
             raise self.fault(node, f"A term cannot be called '{name}'; give it name=\"...\".")
         own = tuple(item for item in options.items() if item != ("form", "auto"))
-        return RandomSpec(node.text, name, slots, regressors, diagonal, own, node.position)
+        formed = cov if BUILT_IN.fullmatch(cov) else None
+        diagonal = cov == "diagonal"
+        return RandomSpec(node.text, name, slots, regressors, diagonal, own, node.position, formed)
 
     def option(self, node: Node, options: dict[str, Any]) -> Any:
         if node.text not in options:
@@ -260,8 +280,10 @@ class _Reader:
             return float(value.text)
         if value.kind not in ("string", "name"):
             raise self.fault(value, f"{node.text} is a word in quotes.")
-        if node.text == "cov" and value.text not in ("unstructured", "diagonal"):
-            raise self.fault(value, 'cov is "unstructured" or "diagonal".')
+        is_cov = value.text in ("unstructured", "diagonal") or BUILT_IN.fullmatch(value.text)
+        if node.text == "cov" and not is_cov:
+            counted = 'or "fa" or "rank" with a number of factors, as in "fa2"'
+            raise self.fault(value, f'cov is "unstructured" or "diagonal", "equal", {counted}.')
         if node.text == "form" and value.text not in ("auto", "dense", "markers"):
             raise self.fault(value, 'form is "auto", "dense" or "markers".')
         return value.text

@@ -10,6 +10,7 @@ from scipy.special import chdtrc, comb
 from jaxblup.exceptions import ConvergenceWarning, InputError, warn
 from jaxblup.inference.fit import Fit
 from jaxblup.inference.probes import error_of_mean
+from jaxblup.model.named import parameters_of
 
 _LEVEL = 0.05
 
@@ -64,9 +65,10 @@ def likelihood_ratio_test(null: Fit, full: Fit) -> LikelihoodRatio:
         raise InputError(
             "The first fit is not nested in the second, which must estimate more and fit no worse."
         )
-    gains = [_variances(full, t.name) - _variances(null, t.name) for t in full.model.terms]
-    added = sum(max(gain, 0) for gain in gains)
-    added = df if added >= df else min(added, 1)
+    gains = [_variances(full, name) - _variances(null, name) for name in _with_boundary(null, full)]
+    added = sum(max(gain, 0) for gain in gains) + _ends_left(null, full)
+    is_formed = any(name not in null.layout.names for name in full.layout.formed)
+    added = df if added >= df and not is_formed else min(added, 1)
     mixture = {df - i: float(comb(added, i)) / 2**added for i in range(added + 1)}
     statistic = statistic if statistic > 1e-4 else 0.0  # below the fits' own tolerance
 
@@ -101,9 +103,28 @@ def _mean_model(fit: Fit) -> tuple:
     return terms, int(np.sum(fixed.free) + np.sum(fixed.absorbed_free))
 
 
+def _with_boundary(null: Fit, full: Fit) -> list[str]:
+    """The residual has one only where it is a nugget."""
+    nugget = full.model.residual.names if null.model.residual.replaced_by else ()
+    return [*(term.name for term in full.model.terms), *nugget]
+
+
 def _variances(fit: Fit, term: str) -> int:
     """How many of the term's variances are present, and not fixed at zero."""
     if term not in fit.layout.names:
         return 0
+    if term in fit.layout.formed:
+        return len(fit.model.effects(term))
     is_present = fit.free | (fit.uncertainty.values != 0)
     return int(np.diag(fit.layout.matrices(is_present)[term]).sum())
+
+
+def _ends_left(null: Fit, full: Fit) -> int:
+    """How many parameters the null holds at an end of their range, and the other estimates."""
+    values, free = null.layout.unpacked(null.uncertainty.values), null.layout.unpacked(null.free)
+    estimated, count = full.layout.unpacked(full.free), 0
+    for named, (_, (lower, upper, _), _) in parameters_of(null.model).items():
+        if named.key in values and named in (full.layout.named or ()):
+            at_an_end = np.isclose(values[named.key], lower) | np.isclose(values[named.key], upper)
+            count += int((at_an_end & ~free[named.key] & estimated[named.key]).sum())
+    return count

@@ -13,7 +13,7 @@ from jaxtyping import ArrayLike, Float, UInt32
 
 from jaxblup.arrays import HostMask, HostMatrix, to_device, to_host
 from jaxblup.codec import storable
-from jaxblup.estimation.parameters import Layout
+from jaxblup.estimation.layout import Layout
 from jaxblup.exceptions import InputError
 from jaxblup.inference.probes import error_of_mean, probed
 from jaxblup.inference.profile import Interval, Surface
@@ -22,9 +22,11 @@ from jaxblup.inference.ratios import Ratio, Weights, formula_of, ratios_of, tota
 from jaxblup.inference.uncertainty import Uncertainty
 from jaxblup.keys import from_words
 from jaxblup.model.model import Model
+from jaxblup.model.named import Named, with_parameters
 from jaxblup.model.variances import Variances
 
 Numbers = Float[np.ndarray, "..."]
+ByTerm = dict[str, dict[str, Any]]
 
 
 class Estimate(NamedTuple):
@@ -81,19 +83,36 @@ class Fit:
 
     @cached_property
     def variances(self) -> Variances:
-        """The estimates by term, each (effects, effects)."""
-        matrices = self.layout.matrices(self.uncertainty.values)
-        return {name: to_device(matrix) for name, matrix in matrices.items()}
+        """The estimates by term, each (effects, effects). The parameters of a structure K stand
+        beside them, under keys like "spatial.col", so this is all that `blup` needs."""
+        variances = self.layout.variances(self.uncertainty.values)
+        return {name: to_device(own) for name, own in variances.items()}
+
+    @property
+    def parameter_values(self) -> ByTerm:
+        """By term and name, as in {"spatial": {"col": 0.66, "row": 0.44}}."""
+        return self._by_term(self.uncertainty.values)
+
+    @property
+    def parameter_errors(self) -> ByTerm:
+        """Their standard errors: zero for what is fixed or on a boundary, and NaN for what is
+        `unidentified`."""
+        return self._by_term(self.errors_of_all(self.uncertainty.covariance))
+
+    @property
+    def parameter_monte_carlo_errors(self) -> ByTerm:
+        """Likewise; zero for an exact fit."""
+        return self._by_term(self.errors_of_all(self.uncertainty.monte_carlo))
 
     @property
     def standard_errors(self) -> dict[str, HostMatrix]:
         """Zero for what is fixed or held at zero, and NaN for what is `unidentified`."""
-        return self._errors(self.uncertainty.covariance)
+        return self.layout.matrices(self.errors_of_all(self.uncertainty.covariance))
 
     @property
     def monte_carlo_errors(self) -> dict[str, HostMatrix]:
         """In the layout of `variances`; zero for an exact fit."""
-        return self._errors(self.uncertainty.monte_carlo)
+        return self.layout.matrices(self.errors_of_all(self.uncertainty.monte_carlo))
 
     @property
     def unidentified(self) -> list[str]:
@@ -103,9 +122,13 @@ class Fit:
 
     @property
     def boundary(self) -> dict[str, str]:
-        """For each term that is held on the boundary, how."""
+        """For each term or parameter that is held on the boundary, how."""
         messages, matrices = {}, self.layout.matrices(self.uncertainty.values)
         for name, rank in self.uncertainty.boundary.items():
+            if name not in matrices:
+                end = "lower" if rank < 0 else "upper"
+                messages[name] = f"{name} is held at the {end} end of its range"
+                continue
             labels = self.model.effects(name)
             zero = [label for label, v in zip(labels, np.diag(matrices[name])) if v == 0]
             if not rank:
@@ -120,7 +143,7 @@ class Fit:
 
     @property
     def parameters(self) -> int:
-        """How many (co)variances were estimated, counting only what the data can separate."""
+        """How many values were estimated, counting only what the data can separate."""
         return int(self.free.sum()) - len(self.uncertainty.confounded)
 
     @property
@@ -149,7 +172,7 @@ class Fit:
     ) -> Interval:
         """A profile-likelihood interval, as a named pair `lower` and `upper`. The quantity is a
         scalar function of the variances, or a name as in the summary: "animal", "heritability
-        weight", "correlation animal[milk, fat]".
+        weight", "correlation animal[milk, fat]", "spatial.col".
         """
         if not self.converged:
             raise InputError("A profile needs a converged fit.")
@@ -158,9 +181,15 @@ class Fit:
             if isinstance(quantity, str)
             else quantity
         )
-        held = self.layout.matrices(np.where(self.free, np.nan, self.uncertainty.values))
-        surface = Surface(self.model, self.variances, held, self.samples, from_words(self.key))
+        values = self.uncertainty.values
+        optimum, held = map(self._estimated, (values, np.where(self.free, np.nan, values)))
+        surface = Surface(self.model, optimum, held, self.samples, from_words(self.key))
         return surface.interval(function, level)
+
+    def _estimated(self, vector: Numbers) -> dict[str, Numbers]:
+        """By key, without any G that follows from parameters."""
+        own = self.layout.unpacked(vector).items()
+        return {key: values for key, values in own if key not in self.layout.formed}
 
     @property
     def aic(self) -> float | None:
@@ -168,10 +197,10 @@ class Fit:
         return None if self.loglik is None else 2 * (self.parameters - self.loglik)
 
     def estimate(self, function: Callable[[Variances], ArrayLike]) -> Estimate:
-        """Any function of the variances, with errors by the delta method."""
+        """Any function of the variances and the parameters, with errors by the delta method."""
 
         def of_vector(values: jax.Array) -> jax.Array:
-            return jax.numpy.asarray(function(self.layout.matrices(values)))
+            return jax.numpy.asarray(function(self.layout.unpacked(values)))
 
         values = to_device(self.uncertainty.values)
         return self._propagate(to_host(of_vector(values)), to_host(jax.jacfwd(of_vector)(values)))
@@ -214,7 +243,7 @@ class Fit:
 
     @cached_property
     def _definitions(self) -> dict[str, dict[str, Ratio]]:
-        return ratios_of(self.model)
+        return ratios_of(with_parameters(self.model, self.variances))
 
     @cached_property
     def _ratios(self) -> dict[str, dict[str, Estimate]]:
@@ -224,6 +253,8 @@ class Fit:
             return np.sum([np.tensordot(w, self._rates[n], 2) for n, w in weights.items()], axis=0)
 
         def estimated(ratio: Ratio) -> Estimate:
+            if ratio.scales:
+                return self.estimate(ratio.of)
             bottom = total_of(ratio.bottom, matrices)
             value = total_of(ratio.top, matrices) / bottom
             slopes = (slopes_of(ratio.top) - value * slopes_of(ratio.bottom)) / bottom
@@ -259,12 +290,20 @@ class Fit:
     def _scale(self) -> Numbers:
         rows, columns = self.layout.places
         diagonal = np.diag(self.layout.joint(self.uncertainty.values))
-        scale = np.sqrt(diagonal[rows] * diagonal[columns])
+        named = self.uncertainty.values[len(rows) :]
+        scale = np.concatenate([np.sqrt(diagonal[rows] * diagonal[columns]), abs(named)])
         return np.where(scale > 0, scale, 1)
 
-    def _errors(self, covariance: HostMatrix) -> dict[str, HostMatrix]:
+    def errors_of_all(self, covariance: HostMatrix) -> Numbers:
         errors = np.sqrt(np.maximum(np.diag(covariance), 0))
-        return self.layout.matrices(np.where(self.uncertainty.unidentified, np.nan, errors))
+        return np.where(self.uncertainty.unidentified, np.nan, errors)
+
+    def _by_term(self, vector: Numbers) -> ByTerm:
+        values, result = self.layout.unpacked(vector), ByTerm()
+        for term, name, shape, _ in self.layout.named or ():
+            own = values[f"{term}.{name}"]
+            result.setdefault(term, {})[name] = own.copy() if shape else float(own)
+        return result
 
     def __repr__(self) -> str:
         from jaxblup.inference.summary import as_text
@@ -277,4 +316,4 @@ class Fit:
         return as_html(self)
 
 
-storable(Fit, Layout, Uncertainty)
+storable(Fit, Layout, Named, Uncertainty)

@@ -7,6 +7,7 @@ from jaxblup.arrays import HostVector, to_host
 from jaxblup.estimation.likelihood import probe_arguments
 from jaxblup.estimation.sampled_likelihood import precompile, sampled_likelihood
 from jaxblup.model.model import Model
+from jaxblup.model.named import at_variances
 from jaxblup.model.variances import Variances
 from jaxblup.solve.blup import report_status
 from jaxblup.solve.equations import is_large
@@ -29,7 +30,7 @@ def precompile_probes(model: Model, variances: Variances, key: PRNGKeyArray) -> 
 
 def _arguments(model: Model, variances: Variances, key: PRNGKeyArray) -> tuple:
     samples = _SAMPLES_IF_LARGE if is_large(model) else _SAMPLES
-    return probe_arguments(model, variances, key, samples, _TOLERANCE)
+    return probe_arguments(*at_variances(model, variances), key, samples, _TOLERANCE)
 
 
 def error_of_mean(values: HostVector) -> float:

@@ -27,7 +27,7 @@ from jaxblup.exceptions import ConvergenceWarning, InputError, warn
 from jaxblup.inference.probes import probed
 from jaxblup.inference.quantities import Quantity
 from jaxblup.model.model import Model
-from jaxblup.model.variances import GivenVariances, Variances
+from jaxblup.model.variances import GivenVariances
 
 _MOST_ROUNDS = 80
 _FULL_STEPS = 12  # later ones are halved, since the model knows nothing of the curvature of g
@@ -50,7 +50,7 @@ class Surface:
     def __init__(
         self,
         model: Model,
-        optimum: Variances,
+        optimum: GivenVariances,
         held: GivenVariances,
         samples: int | None,
         key: PRNGKeyArray,
@@ -61,7 +61,7 @@ class Surface:
             model, key=key, samples=samples or SAMPLES, start=optimum, fixed=held
         )
         self.parameters = self.state.parameters
-        values = self.parameters.layout.vector(jax.tree.map(to_host, optimum))
+        values = self.parameters.layout.packed(optimum)
         _, self.best = self._at(to_device(values / to_host(self.parameters.units)))
 
     def interval(self, quantity: Quantity, level: float) -> Interval:
@@ -69,7 +69,7 @@ class Surface:
             raise InputError(f"The level lies between 0 and 1, as 0.95 does; it is {level}.")
 
         def of_theta(theta: Theta) -> Any:
-            value = jnp.asarray(quantity(self.parameters.variances(theta)))
+            value = jnp.asarray(quantity(self.parameters.values(theta)))
             if value.size != 1:
                 raise InputError(f"A profile is of one number, not of the shape {value.shape}.")
             return value.reshape(())
@@ -89,13 +89,18 @@ class Surface:
     def _on_boundary(self, theta: Theta, evidence: Evidence) -> Theta:
         """The steps stop just short of it. Eigenvalues that they took near zero are zero here, if
         the likelihood cannot tell the difference."""
-        layout, matrices = self.parameters.layout, {}
+        layout = self.parameters.layout
+        matrices = layout.unpacked(to_host(theta))
         for name, matrix in layout.matrices(to_host(theta)).items():
             values, vectors = np.linalg.eigh(matrix)
             has_variance = np.diag(matrix) > _NEGLIGIBLE
             root = has_variance[:, None] * vectors * np.sqrt(values * (values > _NEGLIGIBLE))
             matrices[name] = root @ root.T
-        moved = to_device(np.where(self.parameters.free, layout.vector(matrices), theta))
+        snapped = layout.packed(matrices)
+        named = snapped[len(layout.entries) :]
+        for end in map(to_host, (self.parameters.lower, self.parameters.upper)):
+            np.copyto(named, end, where=abs(named - end) < _NEGLIGIBLE)
+        moved = to_device(np.where(self.parameters.free, snapped, theta))
         is_valid = np.linalg.eigvalsh(layout.joint(to_host(moved)))[0] > -1e-7  # with what is held
         return moved if is_valid and _fall(evidence, moved - theta) < _UNSEEN_FALL else theta
 
@@ -130,7 +135,8 @@ def _tilted_step(
     parameters: Parameters, theta: Theta, evidence: Evidence, slope: Theta, room: Any
 ) -> Theta:
     """The step furthest up `slope` for which the likelihood's model falls by at most `room`."""
-    information = evidence.information + 1e-6 * jnp.eye(len(theta), dtype=theta.dtype)
+    information = parameters.without_idle(theta, evidence.information)
+    information += 1e-6 * jnp.eye(len(theta), dtype=theta.dtype)
     spread = jnp.sqrt((slope * parameters.solve(information, slope)).sum())
     unit = slope / jnp.where(spread > 0, spread, 1)
 

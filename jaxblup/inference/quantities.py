@@ -4,9 +4,9 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from jaxblup.estimation.parameters import Layout
+from jaxblup.estimation.layout import Layout
 from jaxblup.exceptions import choose
-from jaxblup.inference.ratios import Ratio, total_of
+from jaxblup.inference.ratios import Ratio
 from jaxblup.model.variances import Variances
 
 Quantity = Callable[[Variances], Any]
@@ -21,11 +21,15 @@ def named(name: str, layout: Layout, ratios: dict[str, dict[str, Ratio]]) -> Qua
         known[label] = known[f"{kind} {label}"] = partial(_entry, term, a, b)
         if a != b:
             known[f"correlation {label}"] = partial(_correlation, term, a, b)
+    for parameter, at in layout.slices.items():
+        for element, place in enumerate(range(at.start, at.stop)):
+            label = layout.label(place)
+            known[label] = known[f"parameter {label}"] = partial(_element, parameter.key, element)
     for kind, own in ratios.items():
         for label, ratio in own.items():
-            known[f"{kind} {label}"] = partial(_ratio, ratio)
+            known[f"{kind} {label}"] = ratio.of
             if len(own) == 1:
-                known[kind] = partial(_ratio, ratio)
+                known[kind] = ratio.of
     return known[choose("quantity called", name, list(known))]
 
 
@@ -38,5 +42,5 @@ def _correlation(term: str, a: int, b: int, variances: Variances) -> Any:
     return matrix[a, b] / (matrix[a, a] * matrix[b, b]) ** 0.5
 
 
-def _ratio(ratio: Ratio, variances: Variances) -> Any:
-    return total_of(ratio.top, variances) / total_of(ratio.bottom, variances)
+def _element(key: str, place: int, variances: Variances) -> Any:
+    return variances[key].ravel()[place]

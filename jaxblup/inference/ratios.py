@@ -1,5 +1,6 @@
 """Heritability and repeatability, as ratios of weighted sums of the (co)variances."""
 
+from collections.abc import Callable
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -7,16 +8,20 @@ import numpy as np
 
 from jaxblup.arrays import HostIndex, HostMask, HostMatrix, HostVector
 from jaxblup.covariance.base import Covariance
-from jaxblup.estimation.parameters import Layout
+from jaxblup.covariance.parameters import declared
+from jaxblup.estimation.layout import Layout
 from jaxblup.model.model import Model
-from jaxblup.model.random import Incidence
+from jaxblup.model.named import within
+from jaxblup.model.random import Incidence, RandomTerm
 from jaxblup.model.terms import (
     GENETIC_FUNCTIONS,
     INDEPENDENT_FUNCTIONS,
+    NONADDITIVE_FUNCTIONS,
     PEDIGREE_FUNCTIONS,
     Key,
     RandomSpec,
 )
+from jaxblup.model.variances import Variances
 
 Weights = dict[str, HostMatrix]  # a variance is Σ weights ∘ G over these terms
 _PAIRS_EXAMINED = 512
@@ -26,6 +31,12 @@ _TERMS_SHOWN = 30
 class Ratio(NamedTuple):
     top: Weights
     bottom: Weights
+    # For each term whose K has parameters: its mean diagonal, over what it is in the weights.
+    scales: dict[str, Callable[[Variances], Any]]
+
+    def of(self, variances: Variances) -> Any:
+        scaled = {name: variances[name] * scale(variances) for name, scale in self.scales.items()}
+        return total_of(self.top, variances | scaled) / total_of(self.bottom, variances | scaled)
 
 
 class _Use(NamedTuple):
@@ -42,7 +53,7 @@ def _uses(model: Model, spec: RandomSpec, trait: int, seen: HostMask) -> list[_U
     summed = {key for slot in spec.slots if len(slot) > 1 for key in slot}
     for part, source in zip(model.term(spec.name).incidences, about.sources):
         # An unknown parent still passes on its genes, but an absent pen mate has no effect.
-        may_be_absent = source.key in summed and not about.of_sires
+        may_be_absent = (source.key in summed and not about.of_sires) or bool(spec.by)
         share = source.key.share * (part.known() if may_be_absent else 1)
         links = (link for link in part.links if link[0] == trait)
         uses += [_Use(source.key, part, e, (share * part.regressor(c))[seen]) for _, e, c in links]
@@ -59,7 +70,7 @@ def _kinship(model: Model, spec: RandomSpec, a: _Use, b: _Use, seen: HostMask) -
     if spec.function in PEDIGREE_FUNCTIONS:
         pair = frozenset((a.key.names[0], b.key.names[0]))
         return 1.0 if same else model.description.terms[spec.name].relationships[pair]
-    if same and spec.function in INDEPENDENT_FUNCTIONS:
+    if spec.is_grid or (same and spec.function in INDEPENDENT_FUNCTIONS):
         return 1.0
     known = seen & a.part.known() & b.part.known()
     first, second = (np.asarray(use.part.index)[known] for use in (a, b))
@@ -78,6 +89,12 @@ def _mean_entry(structure: Covariance, rows: HostIndex, columns: HostIndex) -> f
     chosen = np.linspace(0, len(rows) - 1, min(len(rows), _PAIRS_EXAMINED)).astype(int)
     units = np.arange(structure.size)[:, None] == columns[chosen]
     return structure.host_matvec(units.astype(float))[rows[chosen], range(len(chosen))].mean()
+
+
+def _relative_diagonal(term: RandomTerm, seen: HostMask) -> Callable[[Variances], Any]:
+    levels = np.concatenate([np.asarray(p.index)[seen & p.known()] for p in term.incidences])
+    now = term.structure.host_diagonal()[levels].mean()
+    return lambda values: within(term.name, term.structure, values).diagonal()[levels].mean() / now
 
 
 class _Trait:
@@ -110,6 +127,8 @@ class _Trait:
         shares = np.bincount(classes, minlength=len(residual.names)) / len(classes)
         unit = np.diag(np.arange(len(self.model.traits)) == self.trait)
         terms = {spec.name: self.of_term(spec) for spec in self.specs}
+        if residual.replaced_by:
+            return terms
         return terms | {name: share * unit for name, share in zip(residual.names, shares)}
 
     def heritable(self) -> dict[str, Weights]:
@@ -125,14 +144,28 @@ class _Trait:
                     result[label] = {spec.name: 4 * np.mean(parents, axis=0)}
                 else:
                     result[label] = {spec.name: self.of_term(spec, slot)}
-        return result
+        return result | self._broad_sense()
+
+    def _broad_sense(self) -> dict[str, Weights]:
+        """All genetic variance on one column of ids, if some of it is not additive."""
+        others = [spec for spec in self.specs if spec.function in NONADDITIVE_FUNCTIONS]
+        ids = next((spec.keys[0].names for spec in others if not spec.environment), None)
+        own = [spec for spec in (*self.genetic, *others) if spec.keys[0].names == ids]
+        if not own or any(self.model.description.terms[spec.name].of_sires for spec in own):
+            return {}
+        weights = {spec.name: self.of_term(spec, spec.slots[0]) for spec in own}
+        return {f"{self.name} (broad sense)": weights}
+
+    def scales(self) -> dict[str, Callable[[Variances], Any]]:
+        terms = (self.model.term(spec.name) for spec in self.specs if not spec.is_grid)
+        return {t.name: _relative_diagonal(t, self.seen) for t in terms if declared(t.structure)}
 
     def repeatable(self) -> dict[str, Weights]:
         """The variance of all terms on the animal's own id, if one of them is not genetic."""
         subjects = self.genetic + [spec for spec in self.specs if spec.function == "pe"]
         own = subjects[0].keys[0].names[:1] if subjects else None
-        lasting = [spec for spec in self.specs if spec.keys[0].names == own]
-        if all(spec in self.genetic for spec in lasting):
+        lasting = [spec for spec in self.specs if spec.keys[0].names == own and not spec.is_grid]
+        if all(spec in self.genetic or spec.function in NONADDITIVE_FUNCTIONS for spec in lasting):
             return {}
         return {self.name: {spec.name: self.of_term(spec, (spec.keys[0],)) for spec in lasting}}
 
@@ -143,7 +176,7 @@ def ratios_of(model: Model) -> dict[str, dict[str, Ratio]]:
     for trait in (_Trait(model, t) for t in range(len(model.traits))):
         total = trait.phenotypic()
         for own, tops in zip(ratios.values(), (trait.heritable(), trait.repeatable())):
-            own |= {label: Ratio(top, total) for label, top in tops.items()}
+            own |= {label: Ratio(top, total, trait.scales()) for label, top in tops.items()}
     return ratios
 
 

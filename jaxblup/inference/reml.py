@@ -10,9 +10,10 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
 
-from jaxblup.arrays import is_concrete, to_host
+from jaxblup.arrays import HostMask, is_concrete
 from jaxblup.estimation.algorithm import MONTE_CARLO, Algorithm
 from jaxblup.estimation.driver import Driver, RoundWatcher
+from jaxblup.estimation.parameters import Parameters
 from jaxblup.estimation.rounds import SAMPLES, SAMPLES_IF_LARGE, RemlState, first_state
 from jaxblup.estimation.saving import Saver, restore_any
 from jaxblup.estimation.stopping import Round, StoppingRule, Verdict
@@ -43,6 +44,7 @@ if TYPE_CHECKING:
 METHODS = ("auto", "exact", *MONTE_CARLO)
 _TOLERANCE = {"exact": 2e-3, "ai": 0.05, "em": 0.1, "gradient": 0.1}
 _FLOAT32_TOLERANCE = 0.05
+_ROUNDS_FOR_FACTORS = 300
 _MAX_ROUNDS = {"exact": 100, "ai": 100, "em": 5_000, "gradient": 2_000}
 
 
@@ -78,8 +80,10 @@ def reml(
             also ai for a large model of over 25,000 equations.
         samples: For each round's traces; by default 64, or 32 for a large model. The Monte Carlo
             error is about one standard error / √samples.
-        start: Starting values for some or all terms; by default they come from the data.
-        fixed: Values to hold, by term; NaN or None in a matrix marks an entry to estimate.
+        start: Starting values for some or all terms and parameters; by default they come from the
+            data.
+        fixed: Values to hold, by term; NaN or None in a matrix marks an entry to estimate. A
+            parameter has a key like "spatial.col", or stands in a dict under its term.
         tol: Stop this near the optimum, in standard errors.
         max_rounds: Stop there, with a warning.
         callback: Called after each round with its number, and the distance that it found.
@@ -168,7 +172,7 @@ def _stopping_rule(
         is_single = state.theta.dtype == np.float32
         tol = max(_TOLERANCE[method], _FLOAT32_TOLERANCE if is_single else 0)
     if max_rounds is None:
-        max_rounds = _MAX_ROUNDS[method]
+        max_rounds = max(_MAX_ROUNDS[method], _ROUNDS_FOR_FACTORS * bool(state.parameters.covs))
     return StoppingRule(
         tol=tol,
         max_rounds=at_least("max_rounds", max_rounds, 1),
@@ -190,7 +194,7 @@ def _conclude(
         reason = f"out of rounds, {verdict.distance:.2g} standard errors from the optimum"
 
     def recorded(one: Round) -> dict[str, Any]:
-        variances = parameters.layout.matrices(one.theta * to_host(parameters.units))
+        variances = parameters.on_host(Parameters.variances, one.theta)
         loglik = None if np.isnan(one.loglik) else one.loglik
         return {"variances": variances, "distance": one.distance, "loglik": loglik}
 
@@ -203,9 +207,17 @@ def _conclude(
         exact_loglik=verdict.summary.loglik if method == "exact" else None,
         key=np.asarray(state.key),
         history=[recorded(one) for one in rounds],
-        layout=parameters.layout,
-        free=np.asarray(parameters.free),
+        layout=parameters.whole,
+        free=_free(parameters),
         uncertainty=assess(parameters, verdict.summary),
+    )
+
+
+def _free(parameters: Parameters) -> HostMask:
+    """Among all that is reported. A G that follows from parameters counts only by those."""
+    nothing = parameters.whole.matrices(np.zeros(parameters.whole.count, bool))
+    return parameters.whole.packed(
+        nothing | parameters.layout.unpacked(np.asarray(parameters.free))
     )
 
 

@@ -15,6 +15,7 @@ _NAMES = {
     "em": "Monte Carlo EM",
     "gradient": "stochastic gradient",
 }
+_MOST_EFFECTS = 6
 Rows = Sequence[Sequence[str]]
 
 
@@ -48,11 +49,8 @@ def headline(fit: "Fit") -> list[str]:
 
 def estimates(fit: "Fit") -> Rows:
     layout, columns = fit.layout, 3 if fit.method == "exact" else 4
-    vectors = [
-        fit.uncertainty.values,
-        layout.vector(fit.standard_errors),
-        layout.vector(fit.monte_carlo_errors),
-    ]
+    spreads = (fit.uncertainty.covariance, fit.uncertainty.monte_carlo)
+    by_place = list(zip(fit.uncertainty.values, *map(fit.errors_of_all, spreads)))
     rows = [["", "estimate", "std. error", "Monte Carlo error"]]
 
     def add(label: str, numbers: Iterable[float], digits: str, free: bool = True) -> None:
@@ -63,21 +61,36 @@ def estimates(fit: "Fit") -> Rows:
             errors = [f"{x:{digits if 'f' in digits else '.3g'}}" for x in (error, noise)]
             rows.append([label, f"{value:{digits}}", *(errors if free else ["fixed", ""])])
 
-    for j, numbers in enumerate(zip(*vectors)):
-        kind = "variance" if layout.entries[j][1] == layout.entries[j][2] else "covariance"
-        add(f"{kind} {layout.label(j)}", numbers, ".6g", fit.free[j])
+    for j, (m, a, b) in enumerate(layout.entries):
+        is_formed = layout.names[m] in layout.formed
+        if a == b or not is_formed:
+            kind = "variance" if a == b else "covariance"
+            add(f"{kind} {layout.label(j)}", by_place[j], ".6g", fit.free[j] or is_formed)
+    for j in range(len(layout.entries), layout.count):
+        add(f"parameter {layout.label(j)}", by_place[j], ".6g", fit.free[j])
     for kind, ratios in (("heritability", fit.heritability), ("repeatability", fit.repeatability)):
         for label, estimate in ratios.items():
             add(f"{kind} {label}", map(float, estimate), ".3f")
     correlations = [fit.correlations(name) for name in layout.names]
     for j, (m, a, b) in enumerate(layout.entries):
-        if a != b:
+        if a != b and layout.names[m] not in _too_many(fit):
             add(f"correlation {layout.label(j)}", (part[a, b] for part in correlations[m]), ".3f")
     return [row[:columns] for row in rows]
 
 
+def _too_many(fit: "Fit") -> list[str]:
+    """The terms whose implied correlations would fill the summary."""
+    return [name for name in fit.layout.formed if len(fit.model.effects(name)) > _MOST_EFFECTS]
+
+
 def formulas(fit: "Fit") -> list[str]:
-    return [f"{label} = {formula}" for label, formula in fit.formulas.items()]
+    lines = [f"{label} = {formula}" for label, formula in fit.formulas.items()]
+    for name in _too_many(fit):
+        matrix = fit.correlations(name).value
+        own = matrix[np.triu_indices(len(matrix), 1)]
+        ends = f"from {own.min():.3f} to {own.max():.3f}"
+        lines.append(f"the correlations of {name} run {ends}, with a mean of {own.mean():.3f}")
+    return lines
 
 
 def as_text(fit: "Fit") -> str:

@@ -10,6 +10,8 @@ import numpy as np
 from jaxblup.arrays import HostIndex, HostMatrix, HostVector
 from jaxblup.kernels.native import kernel
 
+Rows = tuple[HostIndex, HostIndex, HostVector]  # compressed: starts, columns and values
+
 
 @kernel()
 def column_counts(
@@ -57,24 +59,45 @@ def factor_rows(starts: HostIndex, columns: HostIndex, factor_starts: HostIndex)
     return rows
 
 
+@kernel(inline="always")
+def _place(starts: HostIndex, rows: HostIndex, size: int, i: int, j: int) -> int:
+    lead, low, high = len(starts) - 1, min(i, j), max(i, j)
+    if low >= lead:
+        return starts[-1] + (low - lead) * (size - lead) + high - lead
+    first, last = starts[low], starts[low + 1] - 1
+    if first + high - low <= last and rows[first + high - low] == high:  # as within a full block
+        return first + high - low
+    while first < last:
+        middle = (first + last) // 2
+        if rows[middle] < high:
+            first = middle + 1
+        else:
+            last = middle
+    return first if rows[first] == high else -1
+
+
 @kernel()
 def locate(starts: HostIndex, rows: HostIndex, size: int, i: HostIndex, j: HostIndex) -> HostIndex:
     """Where each entry (i, j) lies, in the values followed by the flattened tail; -1 if nowhere."""
-    lead, places = len(starts) - 1, np.empty(len(i), np.int64)
+    places = np.empty(len(i), np.int64)
     for k in range(len(i)):
-        low, high = min(i[k], j[k]), max(i[k], j[k])
-        if low >= lead:
-            places[k] = starts[-1] + (low - lead) * (size - lead) + high - lead
-        else:
-            first, last = starts[low], starts[low + 1] - 1
-            while first < last:
-                middle = (first + last) // 2
-                if rows[middle] < high:
-                    first = middle + 1
-                else:
-                    last = middle
-            places[k] = first if rows[first] == high else -1
+        places[k] = _place(starts, rows, size, i[k], j[k])
     return places
+
+
+@kernel()
+def forms(
+    starts: HostIndex, rows: HostIndex, size: int, values: HostVector, left: Rows, right: Rows
+) -> HostVector:
+    """The diagonal of left · matrix · right'; NaN where it needs an entry that is nowhere."""
+    (left_starts, i, x), (right_starts, j, y) = left, right
+    sums = np.zeros(len(left_starts) - 1)
+    for row in range(len(sums)):
+        for a in range(left_starts[row], left_starts[row + 1]):
+            for b in range(right_starts[row], right_starts[row + 1]):
+                place = _place(starts, rows, size, i[a], j[b])
+                sums[row] += x[a] * y[b] * values[place] if place >= 0 else np.nan
+    return sums
 
 
 @kernel(fastmath=True, error_model="numpy")

@@ -68,16 +68,10 @@ class Factor:
 
     def inverse_forms(self, left: sp.csr_array, right: sp.csr_array) -> HostVector:
         """The diagonal of left · inverse · right', for rows whose columns meet in the pattern."""
-        forms, widths = np.zeros(left.shape[0]), np.diff(right.indptr)
-        pairs = np.diff(left.indptr).astype(np.int64) * widths
-        for rows in np.array_split(np.arange(len(forms)), pairs.sum() // 5_000_000 + 1):
-            row = np.repeat(rows, pairs[rows])
-            starts = np.cumsum(pairs[rows]) - pairs[rows]
-            within = np.arange(len(row)) - np.repeat(starts, pairs[rows])
-            a = left.indptr[row] + within // widths[row]
-            b = right.indptr[row] + within % widths[row]
-            inverse = self.inverse_at(left.indices[a], right.indices[b])
-            forms += np.bincount(row, left.data[a] * right.data[b] * inverse, len(forms))
+        position = self.ordering.position
+        sides = [(m.indptr.astype(np.int64), position[m.indices], m.data) for m in (left, right)]
+        forms = elimination.forms(*self.ordering.layout, len(position), self._inverse, *sides)
+        assert not np.isnan(forms).any(), "an entry outside the analysed pattern"
         return forms
 
     @cached_property

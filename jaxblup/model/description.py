@@ -9,11 +9,17 @@ import polars as pl
 import scipy.sparse as sp
 from jaxtyping import Bool
 
-from jaxblup.arrays import HostIndex
+from jaxblup.arrays import HostIndex, HostMask
 from jaxblup.genotypes.genotypes import Genotypes
 from jaxblup.model.coding import Coding, Covariates, Values, joined
 from jaxblup.model.digest import digest_of
-from jaxblup.model.terms import GENETIC_FUNCTIONS, Formula, Key
+from jaxblup.model.terms import (
+    GENETIC_FUNCTIONS,
+    GRID_FUNCTION,
+    NONADDITIVE_FUNCTIONS,
+    Formula,
+    Key,
+)
 from jaxblup.pedigree.pedigree import Pedigree
 from jaxblup.table import Table
 
@@ -29,6 +35,11 @@ class Regressors:
         if any(coding.factors for coding in self.codings):
             return [label or "0" for coding in self.codings for label in coding.labels()]
         return [str(k) for k in range(sum(coding.size for coding in self.codings))]
+
+    @property
+    def is_one_factor(self) -> bool:
+        first, *others = self.codings
+        return bool(first.factors) and not (first.bases or others)
 
     def on(self, table: Table) -> "Regressors":
         return Regressors(self.codings, tuple(coding.index(table) for coding in self.codings))
@@ -54,13 +65,26 @@ class Source:
     regressors: Regressors | None
     # For the key's columns of animals, in which 0 is unknown: the further codes that are.
     unknown: dict[str, tuple[str, ...]]
+    on_grid: bool | None = None  # whether the columns hold positions
+    site: tuple[str, str] | None = None  # a column, and the level whose records alone have cells
 
     def cells(self, table: Table) -> pl.DataFrame:
-        columns = (
-            table.animals(name, self.unknown[name]) if name in self.unknown else table.labels(name)
-            for name in self.key.names
-        )
+        columns = (self._column(table, name) for name in self.key.names)
         return pl.DataFrame({str(place): column for place, column in enumerate(columns)})
+
+    def is_within(self, table: Table) -> HostMask:
+        """The records of its site, or all."""
+        if self.site is None:
+            return np.ones(len(table), bool)
+        return (table.labels(self.site[0]) == self.site[1]).fill_null(False).to_numpy()
+
+    def _column(self, table: Table, name: str) -> pl.Series:
+        if self.on_grid:
+            positions = table.positions(name).cast(pl.String)
+            return positions.set(pl.Series(~self.is_within(table)), None)
+        if name in self.unknown:
+            return table.animals(name, self.unknown[name])
+        return table.labels(name)
 
     def labels(self, table: Table) -> pl.Series:
         return joined(self.cells(table), ":")
@@ -79,6 +103,16 @@ class TermDescription:
     @property
     def is_genetic(self) -> bool:
         return self.function in GENETIC_FUNCTIONS
+
+    @property
+    def is_grid(self) -> bool:
+        return self.function == GRID_FUNCTION
+
+    @property
+    def precedence(self) -> tuple[bool, ...]:
+        """The term with the least gives the breeding values."""
+        is_of_genes = self.function in NONADDITIVE_FUNCTIONS
+        return not self.is_genetic, not is_of_genes, self.is_grid, bool(self.environment)
 
 
 @dataclass(frozen=True, eq=False)

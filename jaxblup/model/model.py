@@ -113,7 +113,7 @@ class Model(eqx.Module):
             if not names:
                 raise InputError("The model has no random term.")
             about = self.description.terms
-            name = min(names, key=lambda n: (not about[n].is_genetic, bool(about[n].environment)))
+            name = min(names, key=lambda n: about[n].precedence)
         return self.terms[names.index(choose("random term", name, names))]
 
     def levels(self, term: str) -> Shaped[np.ndarray, " levels"]:
@@ -151,6 +151,8 @@ class Model(eqx.Module):
 
     def with_weights(self, weights: Float[ArrayLike, "records ..."]) -> "Model":
         """The model with other weights, of the shape (records,) or (records, traits)."""
+        if self.residual.replaced_by:
+            raise InputError("Weights divide the nugget, and ar1(nugget=false) has none.")
         weights = jnp.asarray(weights, self.y.dtype)
         if weights.shape not in (self.y.shape, (len(self.y), 1)):
             weights = self._like(weights, self.y[:, 0], "weights")[:, None]
@@ -256,7 +258,15 @@ class Model(eqx.Module):
             if coding and (coding.product or coding is about.fixed.absorbed):
                 lines.append(f"fixed {coding.name}: {coding.describe()}")
         for term in self.terms:
-            kind = about.terms[term.name].function + ", diagonal" * term.diagonal
+            spec = next(spec for spec in about.formula.specs if spec.name == term.name)
+            own_cov = (spec.cov or type(term.cov).__name__) if term.cov else ""
+            words = (
+                spec.function,
+                "diagonal" * term.diagonal,
+                own_cov,
+                "no nugget" * spec.is_residual,
+            )
+            kind = ", ".join(filter(None, words))
             effects = ", ".join(term.labels)
             lines.append(f"random {term.name} ({kind}): {term.size:,} levels; effects {effects}")
         return "\n  ".join(lines)

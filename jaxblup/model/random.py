@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxblup.arrays import Blocks, Columns, HostMask, HostVector, Index, Vector, take
+from jaxblup.covariance.among_effects import EffectCovariance
 from jaxblup.covariance.base import Covariance
 from jaxblup.kernels.sums import Spill, add_by, level_sums
 
@@ -22,6 +23,8 @@ class Incidence(eqx.Module):
     links: tuple[tuple[int, int, int], ...] = eqx.field(static=True)
     column: str = eqx.field(static=True)
     nominal_share: float = eqx.field(static=True)  # 1/2 for a grandsire, -1 for an opponent
+    # Whether the values are the indicators of one factor, as in (env | id).
+    one_hot: bool | None = eqx.field(static=True, default=None)
 
     def spread(self, x: Columns, size: int, to_traits: bool) -> Columns:
         """Carry per-record rows along the links, from effects to traits or back."""
@@ -35,6 +38,37 @@ class Incidence(eqx.Module):
             source, target = (effect, trait) if to_traits else (trait, effect)
             sums[target] += x[:, source] * (1 if self.values is None else self.values[:, c, None])
         return jnp.stack(sums, axis=1)
+
+    def gather(self, u: Columns, traits: int) -> Columns:
+        """Its part of Z u."""
+        if not self._picks:
+            return self.spread(take(u, self.index), traits, True)
+        (amounts, picks), rows = self._picked(u.shape[1]), u.reshape(-1, u.shape[-1])
+        parts = [jnp.zeros((len(self.index), u.shape[-1]), u.dtype)] * traits
+        for trait, places in picks:
+            parts[trait] = parts[trait] + amounts * take(rows, places)
+        return jnp.stack(parts, axis=1)
+
+    def add_transpose(self, total: Columns, r: Columns) -> Columns:
+        """total + its part of Z' r."""
+        if not self._picks:
+            return add_by(total, self.index, self.spread(r, total.shape[1], False), self.spill)
+        (amounts, picks), rows = self._picked(total.shape[1]), total.reshape(-1, 1, r.shape[-1])
+        for trait, places in picks:
+            rows = add_by(rows, places, (amounts * r[:, trait])[:, None], None)
+        return rows.reshape(total.shape)
+
+    @property
+    def _picks(self) -> bool:
+        """Whether a record takes just its own effect, and not all of them times its values."""
+        return bool(self.one_hot) and self.spill is None
+
+    def _picked(self, effects: int) -> tuple[Float[Array, "records 1"], list[tuple[int, Index]]]:
+        """Each record's coefficient; and for each trait, its place among levels × effects."""
+        assert self.values is not None
+        amounts = self.values.max(axis=1) * (1 if self.share is None else self.share)
+        places = self.index * effects + self.values.argmax(axis=1).astype(self.index.dtype)
+        return amounts[:, None], [(t, places + first) for t, first, c in self.links if not c]
 
     def known(self) -> HostMask:
         """The records that have an id."""
@@ -59,6 +93,9 @@ class RandomTerm(eqx.Module):
     labels: tuple[str, ...] = eqx.field(static=True)  # of the effects
     traits: tuple[int, ...] = eqx.field(static=True)  # of the effects
     diagonal: bool = eqx.field(static=True)
+    cov: EffectCovariance | None = None  # if G is a function of parameters
+    # On a grid, whether no cell has two records, nor any record two cells.
+    unrepeated: bool | None = eqx.field(static=True, default=None)
 
     @property
     def size(self) -> int:
@@ -70,14 +107,14 @@ class RandomTerm(eqx.Module):
 
     def apply(self, u: Columns, traits: int) -> Columns:
         """Z u."""
-        parts = [part.spread(take(u, part.index), traits, True) for part in self.incidences]
+        parts = [part.gather(u, traits) for part in self.incidences]
         return sum(parts[1:], parts[0])
 
     def transpose(self, r: Columns) -> Columns:
         """Z' r."""
         total = jnp.zeros((self.size, self.effects, r.shape[-1]), r.dtype)
         for part in self.incidences:
-            total = add_by(total, part.index, part.spread(r, self.effects, False), part.spill)
+            total = part.add_transpose(total, r)
         return total
 
     def on_column(self, column: str) -> list[Incidence]:

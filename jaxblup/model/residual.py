@@ -23,6 +23,8 @@ class Residual(eqx.Module):
     class_spill: Spill | None
     weights: Float[Array, "records 1_or_traits"]
     names: tuple[str, ...] = eqx.field(static=True)  # one covariance matrix a class
+    # The terms that are the residual, as ar1(nugget=false) is. R is then zero.
+    replaced_by: tuple[str, ...] | None = eqx.field(static=True, default=None)
 
     @property
     def observed(self) -> Bool[Array, "records traits"]:

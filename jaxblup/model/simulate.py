@@ -12,8 +12,9 @@ from jaxblup.arrays import Columns, Index, per_row
 from jaxblup.kernels.blocks import multiply
 from jaxblup.kernels.draws import Distribution, normal, source
 from jaxblup.model.model import RESIDUAL, Effects, Model
+from jaxblup.model.named import at_variances
 from jaxblup.model.padding import padded
-from jaxblup.model.variances import GivenVariances, Variances, are_valid, as_matrices, roots_of
+from jaxblup.model.variances import GivenVariances, Variances, are_valid, roots_of
 
 
 class Simulation(NamedTuple):
@@ -103,7 +104,7 @@ def simulate(model: Model, variances: GivenVariances, *, key: PRNGKeyArray) -> S
         >>> drawn.effects["animal"].shape
         (200, 1)
     """
-    matrices = as_matrices(model, variances)
+    model, matrices = at_variances(model, variances)
     shape = padded(model, matrices, key)
     effects, y = _simulate(shape.model, matrices, key)
     effects = {name: shape.cut(u, name) for name, u in effects.items()}

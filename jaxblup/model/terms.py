@@ -13,6 +13,11 @@ GENOTYPE_FUNCTIONS = ("genomic", "single_step")
 INDEPENDENT_FUNCTIONS = ("iid", "pe")
 # Their variances count in a heritability, and the first of them gives the breeding values.
 GENETIC_FUNCTIONS = (*PEDIGREE_FUNCTIONS, "genomic", "related")
+MARKER_KERNELS = ("genomic_dominance", "epistasis", "kernel")
+NONADDITIVE_FUNCTIONS = ("dominance", *MARKER_KERNELS)
+GRID_FUNCTION = "ar1"
+# Nobody gave their parameters a value, so those must come with the variances.
+UNSET_FUNCTIONS = (GRID_FUNCTION, "kernel")
 
 
 @dataclass(frozen=True)
@@ -66,6 +71,20 @@ class RandomSpec:
     diagonal: bool
     options: tuple[tuple[str, Any], ...]
     position: int = field(compare=False)
+    cov: str | None = None  # as "fa2", if G is a function of parameters
+
+    @property
+    def is_grid(self) -> bool:
+        return self.function == GRID_FUNCTION
+
+    @property
+    def by(self) -> str | None:
+        """The column of sites, each of which has a grid of its own."""
+        return dict(self.options).get("by") or None
+
+    @property
+    def is_residual(self) -> bool:
+        return not dict(self.options).get("nugget", True)
 
     @property
     def keys(self) -> list[Key]:
@@ -80,7 +99,8 @@ class RandomSpec:
     @property
     def environment(self) -> tuple[str, ...]:
         """The columns within which a structure is repeated, as env in genomic(id:env)."""
-        return () if self.function in INDEPENDENT_FUNCTIONS else self.keys[0].names[1:]
+        is_combined = self.function in INDEPENDENT_FUNCTIONS or self.is_grid
+        return () if is_combined else self.keys[0].names[1:]
 
 
 @dataclass(frozen=True)
@@ -112,7 +132,7 @@ class Formula:
     @property
     def pedigree_columns(self) -> list[str]:
         """The columns whose ids are animals of the pedigree."""
-        specs = [spec for spec in self.specs if spec.function in PEDIGREE_FUNCTIONS]
+        specs = [spec for spec in self.specs if spec.function in (*PEDIGREE_FUNCTIONS, "dominance")]
         return list(dict.fromkeys(key.names[0] for spec in specs for key in spec.keys))
 
     def fault(self, position: int, message: str) -> FormulaError:
@@ -122,7 +142,8 @@ class Formula:
         for equation in self.equations:
             keys = [key for spec in equation.random for key in spec.keys]
             levels = [column for key in keys for column in key.columns]
-            yield from (equation.trait, *equation.variables(), *levels)
+            sites = [Variable(s.by, "factor", position=s.position) for s in equation.random if s.by]
+            yield from (equation.trait, *equation.variables(), *levels, *sites)
 
 
 def distinct(products: Sequence[Product]) -> tuple[Product, ...]:

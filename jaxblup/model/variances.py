@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from jaxblup.arrays import HostMatrix, Square, contract, is_concrete
-from jaxblup.exceptions import InputError, listing, suggestion
+from jaxblup.exceptions import InputError, listing
 from jaxblup.kernels.blocks import square_root
-from jaxblup.model.model import Model
+from jaxblup.model.model import RESIDUAL, Model
 
 Variances = dict[str, Square]  # by term
 GivenVariances = Mapping[str, Any]  # by term: a number, a matrix, or a diagonal term's vector
@@ -20,14 +20,22 @@ GivenVariances = Mapping[str, Any]  # by term: a number, a matrix, or a diagonal
 def as_matrices(model: Model, variances: GivenVariances) -> Variances:
     """Symmetric matrices of the model's precision. Values are checked unless they are traced."""
     names = model.variance_names
-    if not isinstance(variances, Mapping):
-        raise InputError(f"Variances are a dict with the keys {listing(names)}.")
-    for name in variances:
-        if name not in names:
-            raise InputError(f"The model has no term '{name}'. {suggestion(str(name), names)}")
+    if model.residual.replaced_by:
+        variances = {**variances, RESIDUAL: no_residual(model, variances.get(RESIDUAL, 0))}
     if absent := [name for name in names if name not in variances]:
         raise InputError(f"No variance is given for {listing(absent)}.")
     return {name: _matrix(model, name, variances[name]) for name in names}
+
+
+def no_residual(model: Model, given: Any) -> Any:
+    """Zeros. A traced value that is not zero makes them NaN."""
+    zeros = np.zeros((len(model.traits),) * 2, model.y.dtype)
+    if not is_concrete(given):
+        return jnp.where(jnp.any(jnp.asarray(given) != 0), jnp.nan, zeros)
+    if np.any(np.asarray(given) != 0):
+        terms = listing(model.residual.replaced_by or ())
+        raise InputError(f"With nugget=false the residual is {terms}, so 'residual' must be zero.")
+    return zeros
 
 
 def is_diagonal(model: Model, name: str) -> bool:
@@ -69,9 +77,15 @@ def _problem(model: Model, name: str, matrix: HostMatrix) -> str | None:
     if lowest < -_slack(model) or (matrix[bound == 0] != 0).any():
         in_own_units = np.linalg.eigvalsh(matrix)[0]
         return f"is not positive semi-definite (lowest eigenvalue {in_own_units:.3g})"
-    if name in model.residual.names and lowest <= 1e-12 and is_concrete(model.residual):
-        own = np.asarray(model.residual.pattern_class) == model.residual.names.index(name)
-        for seen in np.asarray(model.residual.seen)[own]:
+    residual = model.residual
+    if (
+        name in (residual.replaced_by or residual.names)
+        and lowest <= 1e-12
+        and is_concrete(residual)
+    ):
+        place = 0 if residual.replaced_by else residual.names.index(name)
+        patterns = np.asarray(residual.seen)[np.asarray(residual.pattern_class) == place]
+        for seen in patterns[patterns.any(axis=1)]:
             if np.linalg.eigvalsh(correlation[np.ix_(seen, seen)])[0] <= 1e-12:
                 return "is singular, and the mixed-model equations need its inverse"
     return None
@@ -84,6 +98,12 @@ def are_usable(model: Model, variances: Mapping[str, HostMatrix]) -> bool:
 def _slack(model: Model) -> float:
     """How far below zero rounding may leave an eigenvalue of a correlation matrix."""
     return max(1e-7, 100 * float(np.finfo(model.y.dtype).eps))
+
+
+def correlations_of(matrix: HostMatrix) -> HostMatrix:
+    """Zero for an effect without variance."""
+    variance = np.where(np.diag(matrix) > 0, np.diag(matrix), np.inf)
+    return matrix / np.sqrt(np.outer(variance, variance))
 
 
 def roots_of(variances: Variances) -> Variances:

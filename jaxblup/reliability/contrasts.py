@@ -17,8 +17,9 @@ from jaxblup.exceptions import InputError, listing
 from jaxblup.kernels.blocks import multiply
 from jaxblup.model.index import IndexWeights, index_weights
 from jaxblup.model.model import Model
+from jaxblup.model.named import at_variances
 from jaxblup.model.random import RandomTerm
-from jaxblup.model.variances import GivenVariances, Variances, as_matrices
+from jaxblup.model.variances import GivenVariances, Variances
 from jaxblup.sampling.schedule import schedule_for
 from jaxblup.solve.blup import report_status, tolerance
 from jaxblup.solve.equations import set_up, zero_location
@@ -85,7 +86,7 @@ def contrasts(
     """
     own = model.term(term)
     rows = contrast_rows(model, own, k, index)
-    count, matrices = rows.shape[0], as_matrices(model, variances)
+    (model, matrices), count = at_variances(model, variances), rows.shape[0]
     limits.enforce("contrasts at once", count, limits.CONTRASTS)
     batch, tol = schedule_for(model, count).batch, tolerance(model, tol)
     parts, statuses = [], []

@@ -12,8 +12,9 @@ from jaxblup.exact.planning import exact_is_cheap, exact_route
 from jaxblup.exceptions import InputError, at_least, choose
 from jaxblup.kernels.draws import signs
 from jaxblup.model.model import Model
+from jaxblup.model.named import at_variances
 from jaxblup.model.simulate import realise, standard_draws
-from jaxblup.model.variances import GivenVariances, Variances, as_matrices
+from jaxblup.model.variances import GivenVariances, Variances
 from jaxblup.sampling.loop import accumulate, only_used, sample_equations
 from jaxblup.sampling.moments import Moments
 from jaxblup.sampling.schedule import Schedule, schedule_for
@@ -48,7 +49,7 @@ def fixed_standard_errors(
         >>> jb.fixed_effects(model, solution, errors)["std_error"].len()
         2
     """
-    matrices = as_matrices(model, variances)
+    model, matrices = at_variances(model, variances)
     choose("method", method, ("auto", "exact", "sampled"))
     if method == "exact" or (method == "auto" and exact_is_cheap(model, memory)):
         route = exact_route(model, memory)

@@ -88,7 +88,8 @@ def _of_view(view: View, root: HostMatrix, standardised: HostBlocks) -> HostMatr
 @program("name")
 def _all_gains(equations: Equations, name: str) -> Blocks:
     """The core's, and for an absorbed animal I − d L' Z' · left · Z L."""
-    (core, term, _), root = equations.absorbed[name], equations.roots[name]
+    core, term = equations.model.plan.cores[name], equations.model.term(name)
+    root = equations.roots[name]
     on_core = equations.preconditioner.bases[name]
     assert isinstance(on_core, Peeled)
     left = equations.model.plan.unsort(equations.records.left())

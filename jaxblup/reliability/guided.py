@@ -182,10 +182,11 @@ def _untraced(
 def _noise(equations: Equations, draws: Effects) -> Columns:
     """The residuals, with the absorbed animals' Mendelian terms."""
     e = residual_draw(equations.model, equations.roots, draws)
-    for name, one in equations.absorbed.items():
-        deviation = jnp.sqrt(one.core.absorbed_variance(one.term))[:, None, None]
+    for name, core in equations.model.plan.cores.items():
+        term = equations.model.term(name)
+        deviation = jnp.sqrt(core.absorbed_variance(term))[:, None, None]
         m = deviation * multiply(equations.roots[name], draws[name])
-        e += own_part(one.term).apply(m, e.shape[1])
+        e += own_part(term).apply(m, e.shape[1])
     return e
 
 

@@ -14,6 +14,7 @@ from jaxblup.exact.planning import exact_route
 from jaxblup.exceptions import InputError, at_least
 from jaxblup.keys import words_of
 from jaxblup.model.model import Model
+from jaxblup.model.named import structure_values
 from jaxblup.model.padding import padded
 from jaxblup.model.variances import Variances
 from jaxblup.reliability import guided
@@ -188,6 +189,7 @@ class Sampling:
         """That of the result's samples. Earlier moments must have the same."""
         keys = jnp.zeros((0, 2), jnp.uint32) if self.key is None else words_of(self.key)[None]
         earlier = None if self.moments is None else self.moments.drawn
+        variances = variances | structure_values(model)
         if earlier is None:
             return Drawn(model.stamp, variances, keys)
         earlier.require_same(model.stamp, variances)

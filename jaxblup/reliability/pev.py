@@ -11,8 +11,9 @@ from jaxblup.exact.planning import exact_is_cheap
 from jaxblup.exceptions import choose
 from jaxblup.model.index import IndexWeights
 from jaxblup.model.model import Model
+from jaxblup.model.named import at_variances
 from jaxblup.model.padding import padded
-from jaxblup.model.variances import GivenVariances, Variances, as_matrices
+from jaxblup.model.variances import GivenVariances, Variances
 from jaxblup.reliability import guided
 from jaxblup.reliability.formulations import PUBLISHED
 from jaxblup.reliability.groups import group_uncertainty
@@ -89,7 +90,7 @@ def pev(
         >>> errors.pev["animal"].shape, int(errors.samples)
         ((200, 1), 30)
     """
-    variances = as_matrices(model, variances)
+    model, variances = at_variances(model, variances)
     wanted = Wanted(blocks, mendelian, index)
     views = wanted.views(model, variances)
     resources = Resources(batch, memory, mesh, float32)

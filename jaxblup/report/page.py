@@ -4,6 +4,7 @@ import base64
 import io
 import warnings
 from collections.abc import Iterator
+from functools import partial
 from html import escape
 
 import matplotlib
@@ -15,6 +16,7 @@ from jaxblup.report.summary import computation, given_variances, term_shown, top
 from jaxblup.results.evaluation import Evaluation
 
 _EFFECTS_PLOTTED = 4
+_MAPS = 12
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1c2733; background: white;
@@ -67,6 +69,8 @@ def _sections(evaluation: Evaluation) -> Iterator[tuple[str, str]]:
         yield "Variances", as_html(fit) + _image(plots.convergence(fit), "REML convergence")
     else:
         yield "Variances, as given", html_table(given_variances(evaluation))
+    yield "Correlations", _heat_maps(evaluation)
+    yield "Spatial effects", _fields(evaluation)
     if "breeding_values" not in tables:
         return
     values, labels = tables["breeding_values"], model.term().labels[:_EFFECTS_PLOTTED]
@@ -83,6 +87,26 @@ def _sections(evaluation: Evaluation) -> Iterator[tuple[str, str]]:
         yield "Validation by the LR method", html_table(validation(evaluation))
     label, rows = top_animals(values, 20)
     yield f"Highest for {label}, {term_shown(model)}", html_table(rows)
+
+
+def _heat_maps(evaluation: Evaluation) -> str:
+    draw = partial(plots.correlations, evaluation.model, evaluation.variances)
+    names = list(evaluation.correlations)
+    images = (_image(draw(name), f"Correlations of {name}") for name in names[:_MAPS])
+    return "".join(images) + _left_out(len(names), "fit.json")
+
+
+def _fields(evaluation: Evaluation) -> str:
+    model = evaluation.model
+    grids = [term for term in model.terms if model.description.terms[term.name].is_grid]
+    maps = [(term.name, label) for term in grids for label in term.labels]
+    draw = partial(plots.field, model, evaluation.solution)
+    images = (_image(draw(name, label), f"Map of {name}, {label}") for name, label in maps[:_MAPS])
+    return "".join(images) + _left_out(len(maps), "effects.csv")
+
+
+def _left_out(count: int, file: str) -> str:
+    return f"<p>These are {_MAPS} of {count:,}; {file} has them all.</p>" * (count > _MAPS)
 
 
 def _bullets(lines: list[str]) -> str:

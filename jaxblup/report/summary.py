@@ -4,7 +4,7 @@ import numpy as np
 import polars as pl
 
 from jaxblup.arrays import to_host
-from jaxblup.estimation.parameters import Layout
+from jaxblup.estimation.layout import Layout
 from jaxblup.exceptions import listing
 from jaxblup.inference.summary import Rows, text_table
 from jaxblup.model.model import Model
@@ -16,7 +16,7 @@ _EFFECTS_SHOWN = 4
 
 def given_variances(evaluation: Evaluation) -> Rows:
     layout = Layout.of(evaluation.model)
-    values = layout.vector({name: to_host(m) for name, m in evaluation.variances.items()})
+    values = layout.packed({name: to_host(m) for name, m in evaluation.variances.items()})
     return [
         ["", "(co)variance"],
         *([layout.label(j), f"{value:.6g}"] for j, value in enumerate(values)),
@@ -62,6 +62,7 @@ def term_shown(model: Model) -> str:
     """Which term the breeding values are of, and why if that is not plain."""
     name = model.term().name
     others = [t.name for t in model.terms if t.name != name]
+    others = [n for n in others if not model.description.terms[n].is_grid]
     rivals = [n for n in others if model.description.terms[n].is_genetic]
     if not model.description.terms[name].is_genetic:
         rivals = others

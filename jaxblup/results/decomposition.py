@@ -12,7 +12,8 @@ from jaxblup.covariance.base import plus_identity
 from jaxblup.exceptions import InputError
 from jaxblup.kernels.blocks import multiply
 from jaxblup.model.model import Model
-from jaxblup.model.variances import GivenVariances, Variances, as_matrices
+from jaxblup.model.named import at_variances
+from jaxblup.model.variances import GivenVariances, Variances
 from jaxblup.pedigree.pedigree import Pedigree
 from jaxblup.pedigree.relationship import Relationship
 from jaxblup.solve.blup import location_of
@@ -52,7 +53,9 @@ def decompose(
     """
     require_own(model, solution)
     name, pedigree, _ = _pedigree_term(model, term)
-    parts = jax.jit(_parts, static_argnums=3)(model, as_matrices(model, variances), solution, name)
+    if model.residual.replaced_by:
+        raise InputError("decompose needs independent residuals, and ar1(nugget=false) has none.")
+    parts = jax.jit(_parts, static_argnums=3)(*at_variances(model, variances), solution, name)
     columns = {
         f"{kind}_{label}": to_host(parts[kind])[-len(pedigree) :, e, 0]
         for e, label in enumerate(model.effects(name))

@@ -19,9 +19,11 @@ from jaxblup.exceptions import ConvergenceWarning, InputError, warn
 from jaxblup.genotypes.genotypes import Genotypes
 from jaxblup.kernels.blocks import multiply
 from jaxblup.model.model import Model
+from jaxblup.model.named import at_variances
 from jaxblup.model.terms import GENOTYPE_FUNCTIONS
-from jaxblup.model.variances import GivenVariances, Variances, as_matrices
-from jaxblup.solve.blup import location_of
+from jaxblup.model.variances import GivenVariances, Variances
+from jaxblup.solve.blup import location_of, solve_data
+from jaxblup.solve.equations import MAX_ITERATIONS, default_tolerance
 from jaxblup.solve.solution import Solution, require_own
 
 _MOST_MISMATCH = 0.05
@@ -175,7 +177,7 @@ class _Split(NamedTuple):
 
 def _split(model: Model, variances: GivenVariances, solution: Solution, name: str) -> _Split:
     require_own(model, solution)
-    dual, mismatch = _dual(model, as_matrices(model, variances), solution, name)
+    dual, mismatch = _dual(*at_variances(model, variances), solution, name)
     if mismatch > _MOST_MISMATCH:
         warn(
             f"These marker effects miss the solution's breeding values by {mismatch:.0%}. Give the "
@@ -192,8 +194,13 @@ def _dual(
 ) -> tuple[Columns, Scalar]:
     """G⁻¹ û of the genotyped animals, and the share of û that this does not give back."""
     term, residual = model.term(name), model.residual
-    left = model.response() - solution.fitted[model.order, :, None]
-    alpha = residual.weigh(residual.precision(variances), left)
+    if residual.replaced_by:  # the fitted values are then the records, and tell nothing of α
+        _, alpha = solve_data(
+            model, variances, default_tolerance(model), MAX_ITERATIONS, None, True
+        )
+    else:
+        left = model.response() - solution.fitted[model.order, :, None]
+        alpha = residual.weigh(residual.precision(variances), left)
     dual, structure = multiply(variances[name], term.transpose(alpha)), term.structure
     u = location_of(model, solution).effects[name]
     mismatch = jnp.linalg.norm(structure.matvec(dual) - u) / jnp.linalg.norm(u)

@@ -15,6 +15,7 @@ from jaxblup.model.coding import Coding
 from jaxblup.model.fixed import FixedTerm
 from jaxblup.model.model import Model
 from jaxblup.model.random import RandomTerm
+from jaxblup.model.terms import INDEPENDENT_FUNCTIONS
 from jaxblup.solve.solution import Solution, require_own
 from jaxblup.spelling import respelt
 from jaxblup.table import Table, positions
@@ -77,7 +78,7 @@ def _on(
         labels = source.labels(table).drop_nulls()
         new = labels.filter(positions(labels, about.levels) < 0).unique(maintain_order=True)
         spelling = respelt(new, about.levels) if len(new) else ""
-        if spelling or (len(new) and about.is_genetic):
+        if spelling or (len(new) and (about.function not in INDEPENDENT_FUNCTIONS)):
             message = f"'{term.name}' knows nothing of {listing(new)}; their effect is zero."
             warn(message + spelling, DataWarning)
     return replace(term, incidences=tuple(parts))
@@ -87,6 +88,7 @@ def _with_every_column(model: Model, table: Table) -> Table:
     about, equations = model.description, model.description.formula.equations
     needed = [variable.column for equation in equations for variable in equation.variables()]
     needed += [name for spec in about.formula.specs for key in spec.keys for name in key.names]
+    needed += [spec.by for spec in about.formula.specs if spec.by]
     lacking = [
         c for c in dict.fromkeys(needed) if not table.find(c) and c not in about.from_pedigree
     ]

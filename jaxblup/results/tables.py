@@ -158,7 +158,7 @@ def random_effects(
     for term in model.terms:
         about = model.description.terms[term.name]
         groups = term.size - len(about.pedigree) if about.pedigree else 0
-        count = groups if term is model.term() else term.size
+        count = groups if term is model.term() and not about.is_grid else term.size
         for e, label in enumerate(term.labels if count else ()):
             names = [f"{term.name}:group"] * groups + [term.name] * (count - groups)
             columns = {"term": names, "level": about.levels[:count], "effect": label}

@@ -13,8 +13,9 @@ from jaxblup.arrays import HostIndex, HostMask, to_device, to_host
 from jaxblup.exceptions import AliasingWarning, InputError, listing, warn
 from jaxblup.model.estimability import TraitDesign, with_ranks
 from jaxblup.model.model import Model
+from jaxblup.model.named import at_variances
 from jaxblup.model.random import RandomTerm
-from jaxblup.model.variances import GivenVariances, as_matrices
+from jaxblup.model.variances import GivenVariances
 from jaxblup.solve.blup import blup, location_of
 from jaxblup.table import positions
 
@@ -53,6 +54,7 @@ def validate(
         >>> jb.validate(model, variances, records["born"], 2018).select("effect", "animals").rows()
         [('weight', 40)]
     """
+    model, matrices = at_variances(model, variances)
     own, late = model.term(term), late_records(model, dates, cut)
     if focal is None:
         rows = _only_late(model, own, late)
@@ -76,7 +78,7 @@ def validate(
     mean = np.bincount(rows, minlength=own.size)[:, None] / len(rows)
     mean_relationship = (mean * own.structure.host_matvec(mean)).sum()
     spread = own.structure.host_diagonal()[rows].mean() - mean_relationship
-    genetic = spread * np.diag(to_host(as_matrices(model, variances)[own.name]))
+    genetic = spread * np.diag(to_host(matrices[own.name]))
     covariance = ((partial - partial.mean(axis=0)) * whole).mean(axis=0)
     within = ((random_partial - random_partial.mean(axis=0)) * random_whole).mean(axis=0)
     with np.errstate(divide="ignore", invalid="ignore"):  # null for an effect without variance

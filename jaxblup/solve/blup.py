@@ -12,8 +12,9 @@ from jaxtyping import Array, ArrayLike, Int
 from jaxblup.arrays import Columns, Scalar, is_concrete, take
 from jaxblup.exceptions import ConvergenceWarning, InputError, at_least, choose, warn
 from jaxblup.model.model import RESIDUAL, Model
+from jaxblup.model.named import at_variances
 from jaxblup.model.padding import padded
-from jaxblup.model.variances import GivenVariances, Variances, as_matrices
+from jaxblup.model.variances import GivenVariances, Variances
 from jaxblup.solve.cg import Status
 from jaxblup.solve.equations import MAX_ITERATIONS, Location, default_tolerance, set_up
 from jaxblup.solve.implicit import solve
@@ -55,7 +56,8 @@ def blup(
         at_least("max_iterations", max_iterations, 0)
     if start is not None:
         require_shapes(model, start, "The start")
-    matrices, tol = as_matrices(model, variances), tolerance(model, tol)
+    model, matrices = at_variances(model, variances)
+    tol = tolerance(model, tol)
     shape = padded(model, matrices, tol, max_iterations, start)
     if start is not None:
         start = _resized(start, shape.grow, shape.grow_fixed)

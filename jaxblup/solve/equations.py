@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from jaxblup.arrays import Blocks, Columns, Scalar, take
+from jaxblup.arrays import Columns, Scalar, take
 from jaxblup.kernels.blocks import inverse_root, multiply
 from jaxblup.kernels.cg import conjugate_gradients
 from jaxblup.kernels.columnwise import columnwise
@@ -23,7 +23,13 @@ from jaxblup.kernels.vectors import PerColumn, Search, inner
 from jaxblup.model.model import RESIDUAL, Model
 from jaxblup.model.predictor import Effects
 from jaxblup.model.variances import Variances, are_valid, roots_of
-from jaxblup.solve.absorption import Absorption, absorptions, forced_through, record_weights
+from jaxblup.solve.absorption import (
+    Absorbed,
+    absorptions,
+    forced_through,
+    record_weights,
+    what_is_left,
+)
 from jaxblup.solve.cg import Progress, Status, judge
 from jaxblup.solve.preconditioner import (
     Points,
@@ -71,8 +77,7 @@ class _Image(NamedTuple):
 class Equations(eqx.Module):
     model: Model
     roots: Variances
-    precision: Blocks  # R⁻¹ of each pattern
-    absorbed: dict[str, Absorption]
+    absorbed: Absorbed
     records: Records
     preconditioner: Preconditioner
     valid: Bool[Array, ""]
@@ -221,15 +226,18 @@ def differentiable_equations(
 ) -> Equations:
     """Their operator and preconditioner have derivatives; their iterations never do."""
     roots, residual, plan = roots_of(variances), model.residual, model.plan
-    precision, absorbed = residual.precision(variances), absorptions(model, variances)
-    weight = plan.sort(record_weights(model, variances, precision, absorbed.values()))
-    records = Records.of(plan.arrange(model.predictor), roots, weight, plan.runs)
+    absorbed = absorptions(model, variances)
+    weight = plan.sort(record_weights(model, variances, absorbed))
+    predictor = plan.arrange(what_is_left(model.predictor, absorbed))
+    records = Records.of(predictor, roots, weight, plan.runs)
     random = {term.name: variances[term.name] for term in model.terms}
-    positive = jnp.where(residual.seen, jnp.diagonal(precision, axis1=1, axis2=2) > 0, True).all()
+    precision, seen = residual.precision(variances), residual.seen
+    if residual.replaced_by:
+        precision, seen = weight, plan.sort(residual.observed.astype(weight.dtype)) > 0
+    positive = jnp.where(seen, jnp.diagonal(precision, axis1=1, axis2=2) > 0, True).all()
     return Equations(
         model=model,
         roots=roots,
-        precision=precision,
         absorbed=absorbed,
         records=records,
         preconditioner=build_preconditioner(model, records, roots, peeled),

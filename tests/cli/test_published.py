@@ -1,6 +1,8 @@
 """The published answers of other programs, through the command line."""
 
 import json
+from functools import reduce
+from operator import getitem
 
 import numpy as np
 import polars as pl
@@ -24,7 +26,10 @@ def run(reference, command, tmp_path):
             words += ["--variances", tmp_path / "given.json"]
         status, _, errors = command(*words, *more)
         assert status == 0, errors
-        values = pl.read_csv(tmp_path / "breeding_values.csv", schema_overrides={"id": pl.String})
+        ranked = tmp_path / "breeding_values.csv"
+        values = (
+            pl.read_csv(ranked, schema_overrides={"id": pl.String}) if ranked.exists() else None
+        )
         return (
             case.get("expect", case.get("match")),
             json.loads((tmp_path / "fit.json").read_text()),
@@ -100,13 +105,31 @@ def test_exact_reml(run, name):
         np.testing.assert_allclose(fit["standard_errors"][term], errors, rtol=0.03)
 
 
-@pytest.mark.parametrize("name", ["nested_alpha", "summed_social", "sparse_matrix_warcolak"])
-def test_nested_summed_and_sparse_terms(run, name):
+@pytest.mark.parametrize(
+    "name",
+    [
+        "nested_alpha",
+        "summed_social",
+        "sparse_matrix_warcolak",
+        "spatial_nin",
+        "spatial_slatehall",
+        "spatial_early",
+        "factor_maize",
+        "dominance_mrode",
+        "dominance_genomic",
+        "dominance_warcolak",
+    ],
+)
+def test_other_terms_and_structures(run, tmp_path, name):
     matches, fit, values = run(name, "--pev", "none")
     for place, published, tolerance in matches:
         file, *keys = place.split("/")
         if file == "fit":
-            ours = fit[keys[0]] if len(keys) == 1 else fit[keys[0]][keys[1]][0][0]
+            ours = np.ravel(reduce(getitem, keys, fit))[0]
+        elif file == "effects":
+            effects = pl.read_csv(tmp_path / "effects.csv", schema_overrides={"level": pl.String})
+            ours = dict(effects.filter(term=keys[0])["level", "estimate"].rows())
         else:
             ours = dict(values["id", keys[0]].rows())
+        ours = {level: ours[level] for level in published} if file != "fit" else ours
         assert ours == pytest.approx(published, abs=tolerance), place

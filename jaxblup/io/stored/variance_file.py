@@ -13,6 +13,7 @@ from jaxblup.exceptions import DataWarning, InputError, listing, warn
 from jaxblup.io.decoding import read_text
 from jaxblup.io.stored.fit_file import FORMAT
 from jaxblup.model.model import Model
+from jaxblup.model.named import structure_values
 
 
 def _content(path: str | os.PathLike[str]) -> dict[str, Any]:
@@ -62,7 +63,16 @@ class VarianceFile:
                 self._check_effects(name, labels, list(model.effects(name)))
         if self._fit:
             self._check_bases(model)
-        return self.variances
+        return self.variances | self._parameters(model)
+
+    def _parameters(self, model: Model) -> dict[str, Any]:
+        """Those of a fit's structures. Its matrices stand for the parameters of each G."""
+        try:
+            by_term = (self._fit.get("parameters") or {}).items()
+            stored = {f"{term}.{name}": x for term, own in by_term for name, x in own.items()}
+        except AttributeError:
+            raise InputError(f"The parameters in {self.path} are not by term and name.") from None
+        return {key: stored[key] for key in structure_values(model) if key in stored}
 
     def _check_effects(self, name: str, labels: list[str], wanted: list[str]) -> None:
         if wanted != labels and sorted(wanted) == sorted(labels):
