@@ -171,13 +171,13 @@ def trend(trends: pl.DataFrame, effect: str) -> Figure:
     return figure
 
 
-def correlations(model: Model, variances: GivenVariances, term: str | None = None) -> Figure:
+def correlations(model: Model, variances: GivenVariances | Fit, term: str | None = None) -> Figure:
     """A heat map of the correlations among a term's traits or environments. An effect without
     variance is left blank.
 
     Args:
         model: From `build_model`.
-        variances: As from `Fit.variances`.
+        variances: By term name. Or a `Fit`; what it could not estimate is then left blank too.
         term: A random term, or "residual"; by default the first genetic one.
 
     Returns:
@@ -189,9 +189,12 @@ def correlations(model: Model, variances: GivenVariances, term: str | None = Non
         >>> figure = jb.plots.correlations(maternal, given)
     """
     name = model.term().name if term is None else term
-    labels, matrix = model.effects(name), to_host(at_variances(model, variances)[1][name])
-    has_variance = matrix.diagonal() > 0
-    values = np.where(np.outer(has_variance, has_variance), correlations_of(matrix), np.nan)
+    given = variances.variances if isinstance(variances, Fit) else variances
+    labels, matrix = model.effects(name), to_host(at_variances(model, given)[1][name])
+    is_known = np.outer(matrix.diagonal() > 0, matrix.diagonal() > 0)
+    if isinstance(variances, Fit):
+        is_known &= ~np.isnan(variances.correlations(name).standard_error)
+    values = np.where(is_known, correlations_of(matrix), np.nan)
     figure, axes = _map(f"correlations of {name}")
     figure.colorbar(axes.imshow(values, "RdBu_r", vmin=-1, vmax=1, interpolation="none"))
     stem = os.path.commonprefix(labels).rpartition("_")[0]  # the trait, before its environments

@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from jaxblup import limits
-from jaxblup.arrays import HostMask
+from jaxblup.arrays import HostIndex, HostMask
 from jaxblup.build.records import Weights
 from jaxblup.covariance.autoregressive import Autoregressive
 from jaxblup.exceptions import DataWarning, InputError, listing, warn
@@ -17,6 +17,7 @@ from jaxblup.model.terms import Formula, RandomSpec
 from jaxblup.table import Table, sorted_levels
 
 _START = 0.3  # the correlation of the nearest plots
+_STRAYS, _FAR = 3, 10  # so few records, so many steps from all others, look mistyped
 _CELLS_A_RECORD, _FEW_CELLS = 100, 100_000
 
 
@@ -69,16 +70,11 @@ def grid_for(spec: RandomSpec, cells: pl.DataFrame) -> tuple[pl.DataFrame, Autor
     """Every cell's positions, and the structure. A cell without a record is a level too."""
     names, spans, starts = spec.keys[0].names, [], {}
     for name, column in zip(names, cells.drop_nulls().cast(pl.Int64)):
-        positions = np.unique(column.to_numpy())
-        gaps = np.diff(positions)
+        positions, counts = np.unique(column.to_numpy(), return_counts=True)
         spans.append(range(int(positions[0]), int(positions[-1]) + 1))
-        starts[name] = _START ** (1 / gaps.min()) if len(gaps) else _START
-        if len(gaps) > 1 and (step := np.gcd.reduce(gaps)) > 1:
-            warn(
-                f"The positions in '{name}' are all {step} apart, or a multiple of that. The "
-                f"correlation of '{spec.name}' is that of a step of 1, and its sign may be open.",
-                DataWarning,
-            )
+        starts[name] = _START ** (1 / np.diff(positions).min()) if len(positions) > 1 else _START
+        if len(positions) > 2:
+            _warn_of_gaps(spec.name, name, positions, counts)
     shape = tuple(map(len, spans))
     extent = " and ".join(f"'{n}' runs from {s[0]:,} to {s[-1]:,}" for n, s in zip(names, spans))
     most = min(max(_CELLS_A_RECORD * len(cells), _FEW_CELLS), limits.GRID)
@@ -87,6 +83,24 @@ def grid_for(spec: RandomSpec, cells: pl.DataFrame) -> tuple[pl.DataFrame, Autor
     places = np.meshgrid(*(np.arange(span.start, span.stop) for span in spans), indexing="ij")
     every = pl.DataFrame({str(axis): own.ravel() for axis, own in enumerate(places)})
     return every.cast(pl.String), Autoregressive(names, shape, starts)  # type: ignore[arg-type]
+
+
+def _warn_of_gaps(term: str, column: str, positions: HostIndex, counts: HostIndex) -> None:
+    gaps = np.diff(positions)
+    if (step := np.gcd.reduce(gaps)) > 1:
+        warn(
+            f"The positions in '{column}' are all {step} apart, or a multiple of that. The "
+            f"correlation of '{term}' is that of a step of 1, and its sign may be open.",
+            DataWarning,
+        )
+    after = gaps.argmax() + 1
+    for side in (slice(after), slice(after, None)):
+        if counts[side].sum() <= _STRAYS and gaps.max() > max(gaps.sum() - gaps.max(), _FAR):
+            warn(
+                f"In '{column}', {listing(positions[side])} lies {gaps.max():,} from all other "
+                f"positions of '{term}'. If that is mistyped, correct it.",
+                DataWarning,
+            )
 
 
 def is_unrepeated(spec: RandomSpec, source: Source, part: Incidence, table: Table) -> bool:

@@ -25,7 +25,7 @@ from jaxblup.genotypes.genotypes import Genotypes
 from jaxblup.genotypes.packing import markers_per_row
 from jaxblup.threads import side_by_side
 
-_DENSE_ANIMALS = 4_000
+DENSE_ANIMALS = 4_000  # genotyped; up to which "auto" is dense
 _COLUMNS_AT_ONCE = 16
 _MOST_THREADS = 8
 ByBlock = Float[Array, "blocks markers"]
@@ -170,7 +170,7 @@ def genomic(
 ) -> Covariance:
     """Dense where that is cheaper: for few animals that do not far outnumber the markers."""
     animals = len(genotypes)
-    is_cheaper = animals <= min(_DENSE_ANIMALS, 2 * genotypes.kept.sum()) and mesh is None
+    is_cheaper = animals <= min(DENSE_ANIMALS, 2 * genotypes.kept.sum()) and mesh is None
     if form == "markers" or (form == "auto" and not is_cheaper):
         return on_markers(genotypes, ridge, mesh)
     check_dense_size("a dense G", animals, 4)

@@ -5,7 +5,6 @@ The core is the genotyped animals (2) and their ancestors (1). The ancestors' ex
 gradients, peeled with the genotyped held at zero: its factor would have a large dense block.
 """
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import equinox as eqx
@@ -130,15 +129,12 @@ def imputation(relationship: Relationship, rows: HostIndex) -> Imputation:
     is_ancestor = np.ones(core.size)
     is_ancestor[genotyped] = 0
     nothing = to_device(np.zeros((core.size, 1, 1)))
-
-    links = relationship.links
-    sire, dam = np.array(links.sire), np.array(links.dam)
-    sire[core_rows] = dam[core_rows] = links.size
+    is_outside = places_of(core_rows, relationship.size)[:-1] < 0
     return Imputation(
         core=core,
         core_rows=to_device(core_rows),
         genotyped=to_device(genotyped),
         is_ancestor=to_device(is_ancestor),
         gain=jax.jit(pinned_gains)(core, nothing, to_device(is_ancestor)),
-        descent=replace(links, sire=to_device(sire), dam=to_device(dam)),
+        descent=relationship.links.only_of(is_outside),
     )

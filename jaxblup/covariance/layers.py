@@ -6,7 +6,6 @@ information W and their sum y. That is a block factorisation, which leaves the m
 the pedigree's layers cannot explain.
 """
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import equinox as eqx
@@ -93,10 +92,8 @@ class Layers(eqx.Module):
 def _gathered(relationship: Relationship, is_free: Vector, information: Blocks) -> Blocks:
     """For a genotyped animal, the information of its records and of its descendants without a
     genotype. As a founder of variance one it has the pivot I + that."""
-    links = relationship.links
-    sire, dam = (jnp.where(is_free > 0, side, links.size) for side in (links.sire, links.dam))
     variance = jnp.where(is_free > 0, relationship.mendelian_variance, 1)
-    cut = Relationship(replace(links, sire=sire, dam=dam), variance, variance)
+    cut = Relationship(relationship.links.only_of(is_free > 0), variance, variance)
     return -plus_identity(-invert(peel(cut, information).gain))
 
 

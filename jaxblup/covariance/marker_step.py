@@ -32,7 +32,7 @@ from jaxblup.arrays import (
 )
 from jaxblup.covariance.base import Basis, Covariance, Latent
 from jaxblup.covariance.blending import Moments, Recipe
-from jaxblup.covariance.genomic import Markers, by_columns, on_markers
+from jaxblup.covariance.genomic import DENSE_ANIMALS, Markers, by_columns, on_markers
 from jaxblup.covariance.imputation import Imputation, imputation
 from jaxblup.covariance.layers import Layers, layered_basis
 from jaxblup.covariance.single_step import (
@@ -46,7 +46,6 @@ from jaxblup.kernels.rows import gather, scatter
 from jaxblup.pedigree.metafounders import WithMetafounders
 from jaxblup.pedigree.relationship import Relationship
 
-_DENSE_ANIMALS = 4_000
 _COLUMNS = 16  # at once
 _EXACT_DIAGONAL = 2_000  # genotyped animals
 _DIRECTIONS = 32  # of G − A22, beyond that, and as many probes of the rest
@@ -210,7 +209,7 @@ def single_step(
     """H, for the genotyped animals in these rows. Metafounders take the place of tuning."""
     from_half = isinstance(relationship, WithMetafounders)
     recipe = Recipe(blend, tune and len(rows) > 1 and not from_half, from_half)
-    if form == "dense" or (form == "auto" and len(rows) <= _DENSE_ANIMALS and mesh is None):
+    if form == "dense" or (form == "auto" and len(rows) <= DENSE_ANIMALS and mesh is None):
         return dense_step(relationship, rows, genotypes, recipe)
     return on_the_markers(relationship, rows, genotypes, recipe, mesh)
 

@@ -73,8 +73,8 @@ def _with_ridge(matrix: HostMatrix, ridge: float, name: str) -> Covariance:
 
 
 class GaussianKernel(Covariance):
-    """exp(−bandwidth · distances), with its rows and columns centred, as those of G are. Otherwise
-    a low bandwidth would put most of the variance in a constant, which no record can show."""
+    """exp(−bandwidth · distances), centred as G is, and scaled to a mean diagonal of 1. Otherwise a
+    low bandwidth would put most of the variance in a constant, which no record can show."""
 
     on_host: ClassVar[bool] = True
     distances: Square  # squared, with a mean of 1 between different animals
@@ -116,13 +116,14 @@ class GaussianKernel(Covariance):
         kernel = jnp.exp(-self.bandwidth * self.distances)
         rounding = _ROUNDINGS * float(jnp.finfo(kernel.dtype).eps) * self.size**0.5
         root = jnp.linalg.cholesky(kernel + rounding * jnp.eye(self.size, dtype=kernel.dtype))
-        return Spectral(root - root.mean(axis=0, keepdims=True))
+        mean_diagonal = -jnp.expm1(-self.bandwidth * self.distances).mean()
+        return Spectral((root - root.mean(axis=0, keepdims=True)) / jnp.sqrt(mean_diagonal))
 
 
 def _centred(distances: Any, bandwidth: Any) -> Any:
     kernel = namespace(distances, bandwidth).expm1(-bandwidth * distances)
     means = kernel.mean(axis=0, keepdims=True)
-    return kernel - means - means.T + means.mean()
+    return (kernel - means - means.T + means.mean()) / -means.mean()
 
 
 def gaussian_kernel(genotypes: Genotypes) -> Covariance:

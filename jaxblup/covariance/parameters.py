@@ -18,6 +18,7 @@ End = float | Callable[[Any], float]
 UNNAMED = {"jaxblup.unnamed": True}  # a field that adds nothing to the names of those within it
 _RANGE = "jaxblup.range"
 _STEP = 1e-5  # of a central difference, relative to the room that a parameter has
+_ROUNDING = 1e-6  # by which float32 may have put a value past a closed end
 _LEAST_SIZE = 1e-2
 
 
@@ -28,7 +29,9 @@ class Range(NamedTuple):
 
     def holds(self, values: Any) -> Any:
         if self.closed:
-            return (self.lower <= values) & (values <= self.upper) & (abs(values) < math.inf)
+            low, high = (_ROUNDING * abs(end) for end in (self.lower, self.upper))
+            is_within = (self.lower - low <= values) & (values <= self.upper + high)
+            return is_within & (abs(values) < math.inf)
         return (self.lower < values) & (values < self.upper)
 
     def __str__(self) -> str:

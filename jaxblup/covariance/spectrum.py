@@ -23,10 +23,9 @@ from jaxblup.arrays import (
     contract,
     to_device,
 )
-from jaxblup.covariance.base import Basis, Covariance, Latent, Point, plus_identity
+from jaxblup.covariance.base import Basis, Covariance, Latent, Point, Whitened, plus_identity
 from jaxblup.kernels.blas import safe_blas
 from jaxblup.kernels.blocks import invert
-from jaxblup.kernels.vectors import PerColumn, inner
 
 DIRECTIONS = 128
 _PROBES = 16  # of what the directions leave
@@ -50,21 +49,17 @@ class Spectrum(eqx.Module):
         return Rotated(invert(plus_identity(self.norms[:, None, None] * ratio)), structure, self)
 
 
-class Rotated(Basis):
+class Rotated(Whitened):
     """v = L Q z."""
 
-    structure: Covariance
     spectrum: Spectrum
 
     def expand(self, z: Latent) -> Columns:
-        return self.structure.colour(self.spectrum.rotate(z))
+        return super().expand(self.spectrum.rotate(z))
 
     def reduce(self, t: Columns, point: Point | None = None) -> Latent:
-        reduced = self.spectrum.rotate(self.structure.colour_transpose(t), back=True)
+        reduced = self.spectrum.rotate(super().reduce(t), back=True)
         return reduced if point is None else reduced + point.z
-
-    def prior_energy(self, point: Point) -> PerColumn:
-        return inner(point.z, point.z)
 
     def untraced(self, z: Latent) -> Latent:
         return z

@@ -20,9 +20,20 @@ def formed_terms(model: Model, fixed: GivenVariances) -> list[str]:
         own = [key for key in own if key not in structure_values(model)]
         if term.name not in fixed:
             formed.append(term.name)
-        elif fixed.keys() & own or np.isnan(_matrix(model, term.name, fixed[term.name])).any():
-            raise InputError(f"Hold either all of the matrix of '{term.name}', or {listing(own)}.")
+        elif fixed.keys() & own or not _is_whole(fixed[term.name], term.effects):
+            size = f"{term.effects} × {term.effects}"
+            raise InputError(
+                f"Hold either all of the matrix of '{term.name}', which is {size}, or any of "
+                f"{listing(own)}."
+            )
     return formed
+
+
+def _is_whole(given: Any, size: int) -> bool:
+    try:
+        return np.shape(given) == (size, size) and not np.isnan(np.array(given, float)).any()
+    except (TypeError, ValueError):
+        return False
 
 
 def held_values(model: Model, layout: Layout, fixed: GivenVariances) -> HostVector:

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from jaxblup.arrays import to_device
+from jaxblup.estimation.parameters import Parameters
 from jaxblup.estimation.rounds import RemlState
 from jaxblup.estimation.stopping import Round
 from jaxblup.exceptions import InputError
@@ -24,7 +25,12 @@ class Saver:
         own = first.settings
         settings = (method, own.samples, own.fresh, own.formulation, own.tol)
         self.store, self.method, self.first = store, method, first
-        self.origin = Origin(model, settings, (first.theta, first.parameters.free, first.key))
+        parameters = first.parameters
+        arrays: list[Any] = [first.theta, parameters.free, first.key]
+        if parameters.layout.named:  # their units and a G's form follow from no data
+            at_start = parameters.on_host(Parameters.variances, first.theta)
+            arrays += [parameters.units, parameters.lower, parameters.upper, at_start]
+        self.origin = Origin(model, settings, arrays)
 
     def save(self, state: RemlState, rounds: tuple[Round, ...], final: bool) -> None:
         remembered = (state.memory, state.secants)

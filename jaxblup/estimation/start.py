@@ -46,6 +46,7 @@ def starting_point(
     model: Model, start: GivenVariances | None, fixed: GivenVariances | None
 ) -> tuple[Parameters, Theta]:
     start, fixed = (by_key(model, {} if own is None else own) for own in (start, fixed))
+    start = _without_other_nugget(model, start)
     whole = Layout.of(model, formed_terms(model, fixed))
     layout = whole.without_formed()
     held = held_values(model, layout, fixed)
@@ -60,6 +61,15 @@ def starting_point(
     for term in (term for term in whole.formed if term in start):
         theta = nearest(parameters, theta, term, _checked(model, start)[term])
     return on_device((parameters, theta))
+
+
+def _without_other_nugget(model: Model, start: dict[str, Any]) -> dict[str, Any]:
+    """A fit with a nugget may start one without, and the reverse."""
+    given = start.get(RESIDUAL)
+    is_zero = is_concrete(given) and np.all(np.asarray(given, object) == 0)
+    if model.residual.replaced_by or (is_zero and model.has_grid):
+        return {key: value for key, value in start.items() if key != RESIDUAL}
+    return start
 
 
 def _checked(model: Model, start: GivenVariances) -> dict[str, Any]:

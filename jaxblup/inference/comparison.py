@@ -11,6 +11,7 @@ from jaxblup.exceptions import ConvergenceWarning, InputError, warn
 from jaxblup.inference.fit import Fit
 from jaxblup.inference.probes import error_of_mean
 from jaxblup.model.named import parameters_of
+from jaxblup.model.terms import RandomSpec
 
 _LEVEL = 0.05
 
@@ -104,9 +105,16 @@ def _mean_model(fit: Fit) -> tuple:
 
 
 def _with_boundary(null: Fit, full: Fit) -> list[str]:
-    """The residual has one only where it is a nugget."""
+    """The terms whose variances the null can hold at zero. A grid that is the residual, or that
+    only splits the null's into sites, is none. The residual is one where it is a nugget."""
+
+    def was_there(spec: RandomSpec) -> bool:
+        stem = spec.name.removesuffix(f":{dict(spec.options).get('site')}")
+        return spec.is_residual or (bool(spec.by) and stem in null.layout.names)
+
+    names = (spec.name for spec in full.model.description.formula.specs if not was_there(spec))
     nugget = full.model.residual.names if null.model.residual.replaced_by else ()
-    return [*(term.name for term in full.model.terms), *nugget]
+    return [*dict.fromkeys(names), *nugget]
 
 
 def _variances(fit: Fit, term: str) -> int:
@@ -120,11 +128,16 @@ def _variances(fit: Fit, term: str) -> int:
 
 
 def _ends_left(null: Fit, full: Fit) -> int:
-    """How many parameters the null holds at an end of their range, and the other estimates."""
+    """How many parameters the other estimates, which the null holds at an end of their range. It
+    may do so by leaving them out, as a reduced rank does the specific variances."""
     values, free = null.layout.unpacked(null.uncertainty.values), null.layout.unpacked(null.free)
     estimated, count = full.layout.unpacked(full.free), 0
-    for named, (_, (lower, upper, _), _) in parameters_of(null.model).items():
-        if named.key in values and named in (full.layout.named or ()):
+    before, after = (set(fit.layout.named or ()) for fit in (null, full))
+    for named, (_, (lower, upper, _), _) in parameters_of(full.model).items():
+        of_term = {own for own in before if own.term == named.term}
+        if named in before & after:
             at_an_end = np.isclose(values[named.key], lower) | np.isclose(values[named.key], upper)
             count += int((at_an_end & ~free[named.key] & estimated[named.key]).sum())
+        elif named in after and of_term and of_term < after and np.isfinite([lower, upper]).any():
+            count += int(estimated[named.key].sum())
     return count

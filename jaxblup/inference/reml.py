@@ -44,7 +44,7 @@ if TYPE_CHECKING:
 METHODS = ("auto", "exact", *MONTE_CARLO)
 _TOLERANCE = {"exact": 2e-3, "ai": 0.05, "em": 0.1, "gradient": 0.1}
 _FLOAT32_TOLERANCE = 0.05
-_ROUNDS_FOR_FACTORS = 300
+_ROUNDS_WITH_PARAMETERS = 300  # their likelihood can have long, curved ridges
 _MAX_ROUNDS = {"exact": 100, "ai": 100, "em": 5_000, "gradient": 2_000}
 
 
@@ -172,7 +172,8 @@ def _stopping_rule(
         is_single = state.theta.dtype == np.float32
         tol = max(_TOLERANCE[method], _FLOAT32_TOLERANCE if is_single else 0)
     if max_rounds is None:
-        max_rounds = max(_MAX_ROUNDS[method], _ROUNDS_FOR_FACTORS * bool(state.parameters.covs))
+        has_named = bool(state.parameters.layout.named)
+        max_rounds = max(_MAX_ROUNDS[method], _ROUNDS_WITH_PARAMETERS * has_named)
     return StoppingRule(
         tol=tol,
         max_rounds=at_least("max_rounds", max_rounds, 1),

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 if TYPE_CHECKING:
-    from jaxblup.inference.fit import Fit
+    from jaxblup.inference.fit import Estimate, Fit
 
 _NAMES = {
     "exact": "exact AI",
@@ -71,9 +71,10 @@ def estimates(fit: "Fit") -> Rows:
     for kind, ratios in (("heritability", fit.heritability), ("repeatability", fit.repeatability)):
         for label, estimate in ratios.items():
             add(f"{kind} {label}", map(float, estimate), ".3f")
+    left_out = [*_too_many(fit), *["residual"] * bool(fit.model.residual.replaced_by)]
     correlations = [fit.correlations(name) for name in layout.names]
     for j, (m, a, b) in enumerate(layout.entries):
-        if a != b and layout.names[m] not in _too_many(fit):
+        if a != b and layout.names[m] not in left_out:
             add(f"correlation {layout.label(j)}", (part[a, b] for part in correlations[m]), ".3f")
     return [row[:columns] for row in rows]
 
@@ -83,13 +84,18 @@ def _too_many(fit: "Fit") -> list[str]:
     return [name for name in fit.layout.formed if len(fit.model.effects(name)) > _MOST_EFFECTS]
 
 
+def _range_of(correlations: "Estimate") -> str:
+    pairs = np.triu_indices(len(correlations.value), 1)
+    if (lacking := np.isnan(correlations.standard_error[pairs])).any():
+        return f"are not estimable for {lacking.sum()} of {len(lacking)} pairs"
+    own = correlations.value[pairs]
+    return f"run from {own.min():.3f} to {own.max():.3f}, with a mean of {own.mean():.3f}"
+
+
 def formulas(fit: "Fit") -> list[str]:
     lines = [f"{label} = {formula}" for label, formula in fit.formulas.items()]
     for name in _too_many(fit):
-        matrix = fit.correlations(name).value
-        own = matrix[np.triu_indices(len(matrix), 1)]
-        ends = f"from {own.min():.3f} to {own.max():.3f}"
-        lines.append(f"the correlations of {name} run {ends}, with a mean of {own.mean():.3f}")
+        lines.append(f"the correlations of {name} {_range_of(fit.correlations(name))}")
     return lines
 
 

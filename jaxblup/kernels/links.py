@@ -15,6 +15,8 @@ from jaxtyping import Array, Float, Int
 from jaxblup.arrays import (
     HostIndex,
     Index,
+    namespace,
+    on_device,
     per_row,
     places_of,
     resized,
@@ -75,6 +77,12 @@ class Links(eqx.Module):
         widths = np.bincount(self.generations()[rows])
         parents = places_of(rows, self.size)[self.host_parents()[rows]]
         return link(parents, widths[widths > 0], self.dam_share)
+
+    def only_of(self, keeps: Any) -> "Links":
+        """With unknown parents for all but these animals."""
+        where = namespace(keeps).where
+        sides = {side: where(keeps, getattr(self, side), self.size) for side in ("sire", "dam")}
+        return replace(self, **on_device(sides))
 
     @property
     def size(self) -> int:

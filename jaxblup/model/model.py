@@ -101,6 +101,10 @@ class Model(eqx.Module):
         return all(term.structure.has_guide for term in self.terms)
 
     @property
+    def has_grid(self) -> bool:
+        return any(term.unrepeated is not None for term in self.terms)
+
+    @property
     def marker_mesh(self) -> Mesh | None:
         """The devices that share its markers, if they are split."""
         markers = (term.structure.markers() for term in self.terms)

@@ -106,7 +106,7 @@ def checked_value(named: Named, own: Declared, given: Any, may_lack: bool = Fals
     value = _shaped(named, value)
     if (outside := ~own.range.holds(value) & ~(may_lack & np.isnan(value))).any():
         raise InputError(f"'{named.key}' must lie {own.range}; it is {value[outside][0]:g}.")
-    return value
+    return np.asarray(np.clip(value, own.range.lower, own.range.upper))
 
 
 def given_value(model: Model, named: Named, own: Declared, given: Any) -> Any:

@@ -87,7 +87,12 @@ def _problem(model: Model, name: str, matrix: HostMatrix) -> str | None:
         patterns = np.asarray(residual.seen)[np.asarray(residual.pattern_class) == place]
         for seen in patterns[patterns.any(axis=1)]:
             if np.linalg.eigvalsh(correlation[np.ix_(seen, seen)])[0] <= 1e-12:
-                return "is singular, and the mixed-model equations need its inverse"
+                advice = "; for none, write ar1(..., nugget=false)"
+                is_nugget = model.has_grid and not residual.replaced_by
+                return (
+                    "is singular, and the mixed-model equations need its inverse"
+                    + advice * is_nugget
+                )
     return None
 
 

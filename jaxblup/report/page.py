@@ -90,7 +90,7 @@ def _sections(evaluation: Evaluation) -> Iterator[tuple[str, str]]:
 
 
 def _heat_maps(evaluation: Evaluation) -> str:
-    draw = partial(plots.correlations, evaluation.model, evaluation.variances)
+    draw = partial(plots.correlations, evaluation.model, evaluation.fit or evaluation.variances)
     names = list(evaluation.correlations)
     images = (_image(draw(name), f"Correlations of {name}") for name in names[:_MAPS])
     return "".join(images) + _left_out(len(names), "fit.json")

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import polars as pl
 
 from jaxblup.arrays import HostMatrix, to_host
@@ -38,11 +39,15 @@ class Evaluation:
 
     @property
     def correlations(self) -> dict[str, HostMatrix]:
-        """Of each matrix that has covariances."""
+        """Of each matrix that has covariances; NaN for those that REML could not estimate."""
         model = self.model
         names = [n for n in model.variance_names if len(model.effects(n)) > 1]
         own = {n: to_host(self.variances[n]) for n in names if not is_diagonal(model, n)}
-        return {name: correlations_of(matrix) for name, matrix in own.items() if matrix.any()}
+        found = {name: correlations_of(matrix) for name, matrix in own.items() if matrix.any()}
+        for name, matrix in found.items():
+            if self.fit:
+                matrix[np.isnan(self.fit.correlations(name).standard_error)] = np.nan
+        return found
 
     @property
     def converged(self) -> bool:

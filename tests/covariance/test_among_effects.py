@@ -1,6 +1,7 @@
 """G as a function of parameters: factor analytic, of reduced rank, or the user's own."""
 
 import functools
+import json
 
 import jax
 import jax.numpy as jnp
@@ -98,8 +99,21 @@ def test_too_many_factors_leave_the_loadings_open_but_not_the_matrix():
 def test_a_rank_that_fits_badly_still_converges():
     fit, held = fitted(', cov="rank2"'), fitted(', cov="fa2"', fixed={"line.specific": 0})
     assert fit.converged and fit.loglik == pytest.approx(held.loglik, abs=1e-3)
-    test = jb.likelihood_ratio_test(held, fitted(', cov="fa2"'))
-    assert test.df == 6 and test.mixture[3] == 20 / 64
+    full = fitted(', cov="fa2"')
+    for test in (jb.likelihood_ratio_test(null, full) for null in (held, fit)):
+        assert test.df == 6 and test.mixture[3] == 20 / 64
+
+
+def test_correlations_that_are_not_estimable_are_not_shown(command, tmp_path):
+    once = pl.DataFrame(trials().problem.records).unique(["line", "env"], maintain_order=True)
+    once.write_csv(tmp_path / "r.csv")
+    formula = 'y0 ~ env + iid(env | line, cov="equal")'
+    assert command("fit", tmp_path / "r.csv", "--model", formula, "--out", tmp_path)[0] == 0
+    assert json.loads((tmp_path / "fit.json").read_text())["correlations"]["line"][0][1] is None
+    with pytest.warns(jb.AliasingWarning):
+        fit = jb.reml(jb.build_model(formula, once))
+    drawn = [jb.plots.correlations(fit.model, x).axes[0].images[0] for x in (fit, fit.variances)]
+    assert [image.get_array().count() for image in drawn] == [6, 36]
 
 
 class Shared(jb.EffectCovariance):
@@ -119,6 +133,17 @@ def test_ones_own_and_the_equal_matrix_are_two_plain_terms(tmp_path):
     assert equal.profile("line.correlation") == pytest.approx(ends, abs=2e-3)
     jb.save(tmp_path / "fit.npz", own)
     assert repr(jb.load(tmp_path / "fit.npz")) == repr(own)
+
+
+def test_a_checkpoint_knows_the_units_of_ones_own_parameters(tmp_path):
+    fitted(
+        "",
+        {"line": Shared({"main": 1, "within": 2})},
+        checkpoints=jb.Checkpoints(tmp_path, every=0),
+    )
+    with pytest.raises(jb.InputError, match="another"):
+        other = {"line": Shared({"main": 4, "within": 2})}
+        fitted("", other, checkpoints=jb.Checkpoints(tmp_path, resume=True))
 
 
 class Wrong(jb.EffectCovariance):

@@ -36,7 +36,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::jaxblup.DataWarning")
     [(True, 90, 0, 2, False), (False, 21, 0, 1, False), (False, 90, 0.1, 2, True)],
 )
 def test_gblup(monkeypatch, dense, markers, ridge, traits, fractions):
-    monkeypatch.setattr(genomic, "_DENSE_ANIMALS", 4000 * dense)
+    monkeypatch.setattr(genomic, "DENSE_ANIMALS", 4000 * dense)
     for module in (packed_doses, genotypes):
         monkeypatch.setattr(module, "CELLS_AT_ONCE", 500)
     rng = np.random.default_rng(markers)

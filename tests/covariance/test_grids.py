@@ -172,13 +172,28 @@ def test_holding_testing_and_profiling_a_correlation():
     assert from_zero.loglik == pytest.approx(case.fit.loglik, abs=1e-4)
 
 
-def test_the_nugget_is_tested_on_its_boundary():
-    records = with_nugget().problem.records
-    fits = [
-        jb.reml(jb.build_model(f"y0 ~ iid(gen) + ar1(col, row, nugget={nugget})", records))
-        for nugget in (False, True)
-    ]
-    assert jb.likelihood_ratio_test(*fits).mixture == {1: 0.5, 0: 0.5}
+@pytest.mark.filterwarnings("ignore::jaxblup.ConvergenceWarning")
+def test_only_a_variance_at_zero_makes_a_mixture():
+    def fitted(term, **options):
+        return jb.reml(jb.build_model(f"y0 ~ site{term}", by_site().problem.records), **options)
+
+    plain, sites = fitted(""), fitted(" + ar1(col, row, nugget=false, by=site)")
+    nugget = fitted(" + ar1(col, row, by=site)", start=sites.variances)
+    assert jb.likelihood_ratio_test(sites, nugget).mixture == {1: 0.5, 0: 0.5}
+    assert jb.likelihood_ratio_test(plain, sites).mixture == {5: 1.0}
+    assert jb.likelihood_ratio_test(fitted(" + ar1(col, row)"), nugget).mixture == {3: 1.0}
+    again = jb.reml(sites.model, start=nugget.variances)
+    assert again.loglik == pytest.approx(sites.loglik, abs=1e-4)
+    with pytest.raises(jb.InputError, match="nugget=false"):
+        jb.reml(nugget.model, fixed={"residual": 0})
+
+
+@pytest.mark.parametrize(
+    "col, message", [([1, 2, 3, 1, 2, 99], "99 lies 96 from all"), ([2, 4, 6] * 2, "all 2 apart")]
+)
+def test_odd_positions_draw_a_warning(col, message):
+    with pytest.warns(jb.DataWarning, match=message):
+        jb.build_model("y ~ ar1(col, row)", PLOTS | {"col": col})
 
 
 def test_a_correlation_at_its_end():

@@ -145,7 +145,7 @@ def test_it_is_saved_and_exported_and_repeats_within_environments(one, tmp_path)
 
 
 def test_auto_takes_the_markers_for_many(one, monkeypatch):
-    monkeypatch.setattr(marker_step, "_DENSE_ANIMALS", 34)
+    monkeypatch.setattr(marker_step, "DENSE_ANIMALS", 34)
     model = jb.build_model("y0 ~ single_step(id)", one.records, **one.options)
     assert isinstance(model.term().structure, MarkerStep)
     with pytest.raises(jb.FormulaError, match='"auto", "dense" or "markers"'):
@@ -157,7 +157,7 @@ def test_a_checkpoint_of_the_released_form_goes_on(one, term, monkeypatch, tmp_p
     """Single step was dense, and neither term had a guide."""
     records = pl.DataFrame(one.records).filter(pl.col("id").is_in(one.options["genotypes"].ids))
     options = {"genotypes": one.options["genotypes"]} if term == "genomic" else one.options
-    monkeypatch.setattr("jaxblup.covariance.genomic._DENSE_ANIMALS", 0)
+    monkeypatch.setattr("jaxblup.covariance.genomic.DENSE_ANIMALS", 0)
     monkeypatch.setattr("jaxblup.exact.planning._CHEAP_EQUATIONS", 0)
 
     def run(**given):
@@ -169,7 +169,7 @@ def test_a_checkpoint_of_the_released_form_goes_on(one, term, monkeypatch, tmp_p
         return jb.pev(model, variances, key=KEY, samples=8, checkpoints=stop, **given)
 
     before = run(method="nf2")
-    monkeypatch.setattr(marker_step, "_DENSE_ANIMALS", 0)
+    monkeypatch.setattr(marker_step, "DENSE_ANIMALS", 0)
     after = run()
     assert after.method == "nf2"
     np.testing.assert_allclose(*(next(iter(x.pev.values())) for x in (before, after)), 1e-12)

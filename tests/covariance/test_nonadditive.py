@@ -2,6 +2,7 @@
 
 import functools
 
+import jax
 import numpy as np
 import pytest
 from dense import Answer, Problem, Term, indicators, names, random_parents, tabular
@@ -39,7 +40,8 @@ def gaussian(doses, bandwidth):
     z, size = centred(doses), len(doses)
     distances, centring = ((z[:, None] - z[None]) ** 2).sum(axis=2), np.eye(size) - 1 / size
     mean = distances[~np.eye(size, dtype=bool)].mean()
-    return centring @ np.exp(-bandwidth * distances / mean) @ centring
+    kernel = centring @ np.exp(-bandwidth * distances / mean) @ centring
+    return kernel / kernel.diagonal().mean()
 
 
 def families(units):
@@ -123,6 +125,15 @@ def test_the_broad_sense_heritability_follows_the_bandwidth():
     assert ours.standard_error == pytest.approx(
         (slopes @ fit.uncertainty.covariance @ slopes) ** 0.5
     )
+
+
+def test_a_bandwidth_at_its_end_in_float32():
+    case = four_terms()
+    with jax.enable_x64(False):
+        genotypes = case.problem.options["genotypes"]
+        model = jb.build_model("y0 ~ kernel(e)", case.problem.records, genotypes=genotypes)
+        fit = jb.reml(model, fixed={"kernel.bandwidth": 0.01})
+        assert fit.converged and jb.blup(model, fit.variances).converged
 
 
 def test_marker_effects_beside_a_grid_without_a_nugget():

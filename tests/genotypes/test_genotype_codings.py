@@ -21,7 +21,7 @@ def read(codes, **options):
     [("-101", 2, True), ("01", 2, True), ("012", 4, True), ("012", 6, False), ("-101", 4, False)],
 )
 def test_gblup(monkeypatch, tmp_path, coding, ploidy, dense):
-    monkeypatch.setattr(genomic, "_DENSE_ANIMALS", 4000 * dense)
+    monkeypatch.setattr(genomic, "DENSE_ANIMALS", 4000 * dense)
     doses = 2 * BINARY if coding == "01" else draw(ploidy=ploidy)
     codes = {"012": doses, "01": doses / ploidy, "-101": 2 * doses / ploidy - 1}[coding]
     p = np.nanmean(doses, axis=0) / ploidy
