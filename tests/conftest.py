@@ -5,9 +5,15 @@ from importlib.metadata import version
 from pathlib import Path
 
 # The tests compile many small programs and run each only briefly, in several workers at once.
-# XLA stops at a flag that it does not know, so the second is kept to the release that has it.
-QUICK = " --xla_cpu_use_fusion_emitters=false" * version("jaxlib").startswith("0.10.")
-os.environ.setdefault("XLA_FLAGS", f"--xla_backend_optimization_level=0{QUICK}")
+# XLA stops at a flag that it does not know, so all but the first are kept to one release.
+QUICK = ["backend_optimization_level=0"] + version("jaxlib").startswith("0.10.") * [
+    "cpu_use_fusion_emitters=false",
+    "cpu_parallel_codegen_split_count=1",
+    "cpu_multi_thread_eigen=false",
+    "llvm_disable_expensive_passes=true",
+]
+AS_USERS_RUN = os.environ.setdefault("XLA_FLAGS", " ".join(f"--xla_{x}" for x in QUICK)) == ""
+os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
 os.environ.setdefault("JAX_ENABLE_COMPILATION_CACHE", "false")  # in commands that tests start
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 gc.set_threshold(50_000)  # tracing makes many objects that last
@@ -17,6 +23,7 @@ import pytest  # noqa: E402
 from jax.experimental.compilation_cache import compilation_cache  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_cpu_enable_async_dispatch", AS_USERS_RUN)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -40,6 +47,14 @@ def as_large():
         patch.setattr("jaxblup.model.plan.LEAST_ENTRIES", 0)
         patch.setattr("jaxblup.kernels.forms.LEAST_ROWS", 0)
         yield
+
+
+@pytest.fixture
+def many_samples(monkeypatch):
+    """For a test that runs far longer than it compiles: its programs get some optimisation."""
+    from jaxblup.solve.programs import ModelProgram, Program
+
+    monkeypatch.setattr(ModelProgram, "_for", Program._for)
 
 
 @pytest.fixture(scope="session")

@@ -49,7 +49,9 @@ def test_genotypes_raise_the_reliability_of_candidates(tmp_path):
     assert all(abs(predicted - realised) < 0.2 for predicted, realised in means.values())
 
 
-def test_an_update_rule_of_ones_own_reaches_the_estimates(tmp_path):
+def test_an_update_rule_of_ones_own_reaches_the_estimates(tmp_path, monkeypatch):
+    monkeypatch.setattr("jaxblup.model.plan.LEAST_ENTRIES", 0)  # native passes, for so many rounds
+    monkeypatch.setattr("jaxblup.kernels.forms.LEAST_ROWS", 0)
     relative = run("update_rule", tmp_path, animals=300, rounds=150, methods=("ai", "em"))
     assert abs(relative[-1] - 1).max() < 0.05 < abs(relative[0] - 1).min()
 

@@ -105,7 +105,7 @@ def test_guided_beats_nf2_and_covers_its_error(one):
 
 
 @pytest.mark.parametrize("method", ["exact", "guided", "nf2"])
-def test_blocks_index_and_groups_of_several_effects(several, method):
+def test_blocks_index_and_groups_of_several_effects(several, method, many_samples):
     problem, model = several
     answer, weights = Answer(problem), np.array([1.0, 0.5, -2e-3, 0])
     errors = pev(
@@ -132,7 +132,7 @@ def test_blocks_index_and_groups_of_several_effects(several, method):
 
 
 @pytest.mark.parametrize(("method", "tolerance"), [("exact", 1e-8), ("nf2", 0.05)])
-def test_mendelian_terms(one, method, tolerance):
+def test_mendelian_terms(one, method, tolerance, many_samples):
     problem, model, _ = one
     deviation = np.eye(151)[:150] - np.eye(151)[problem.parents].mean(axis=1)
     expected = np.diag(
