@@ -40,11 +40,11 @@ class Exact:
 
     def structure_traces(self, model: Model) -> dict[str, HostVector]:
         """tr(P V̇) for the elements of each K's parameters, by key."""
-        of_term = self.factorised.structure_traces
-        terms = (term for term in model.terms if declared(term.structure))
-        return {
-            key: own for term in terms for key, own in _by_key(term, of_term(term.name)).items()
-        }
+        traces: dict[str, HostVector] = {}
+        for term in model.terms:
+            if declared(term.structure):
+                traces |= _by_key(term, self.factorised.structure_traces(term.name))
+        return traces
 
 
 def _by_key(term: RandomTerm, elements: Any) -> dict[str, Any]:
@@ -65,7 +65,7 @@ def exact_evidence(
 ) -> tuple[Evidence, float]:
     """The evidence, and the log-likelihood in float64. If `rough`, the traces are sampled."""
     values, rates = parameters.on_host(_values_and_rates, theta)
-    model, layout = with_parameters(model, values), parameters.layout
+    model = with_parameters(model, values)
     variances = {name: values[name] for name in model.variance_names}
     for name in parameters.covs:
         variances[name] = _off_the_boundary(model, name, variances[name])
@@ -77,27 +77,7 @@ def exact_evidence(
     for c, name in enumerate(model.residual.names):
         spread[name] = standardised * (design.classes == c)[:, None]
 
-    def variate(m: int, a: int, b: int) -> HostVector:
-        """V̇ α."""
-        name = layout.names[m]
-        moved = np.zeros_like(spread[name])
-        moved[:, a], moved[:, b] = spread[name][:, b], spread[name][:, a]
-        if name in design.Z:
-            return design.Z[name] @ moved.ravel()
-        return (moved / design.root_weights).ravel()
-
-    variates = np.zeros((len(alpha), layout.count))
-    variates[:, : len(layout.entries)] = np.column_stack([variate(*at) for at in layout.entries])
-    moved: dict[str, Any] = {}
-    for term in model.terms:
-        moved |= host_slopes(term, variances[term.name], exact.duals[term.name][:, :, None])
-    for named, at in layout.slices.items():
-        if not named.of_effects:
-            variates[:, at] = design.Z[named.term] @ moved[named.key].reshape(named.size, -1).T
-    variates *= rates.units
-    for name, slopes in rates.formed.items():
-        effects = np.einsum("lb,abp->lap", spread[name], slopes, optimize=True)
-        variates += design.Z[name] @ effects.reshape(-1, layout.count)
+    variates = _variates(design, model, variances, exact, spread, rates)
     information = variates.T @ factorised.project(variates)
     if rough:
         traces = _rough_traces(design, factorised, variances)
@@ -116,6 +96,40 @@ def exact_evidence(
         },
     )
     return evidence, loglik
+
+
+def _variates(
+    design: Design,
+    model: Model,
+    variances: HostVariances,
+    exact: Exact,
+    spread: dict[str, HostMatrix],
+    rates: Rates,
+) -> HostMatrix:
+    """V̇ α, with a column for each element of θ. `spread` is K Z' α for each term."""
+    layout = rates.layout
+
+    def variate(m: int, a: int, b: int) -> HostVector:
+        name = layout.names[m]
+        moved = np.zeros_like(spread[name])
+        moved[:, a], moved[:, b] = spread[name][:, b], spread[name][:, a]
+        if name in design.Z:
+            return design.Z[name] @ moved.ravel()
+        return (moved / design.root_weights).ravel()
+
+    variates = np.zeros((len(exact.alpha), layout.count))
+    variates[:, : len(layout.entries)] = np.column_stack([variate(*at) for at in layout.entries])
+    moved: dict[str, Any] = {}
+    for term in model.terms:
+        moved |= host_slopes(term, variances[term.name], exact.duals[term.name][:, :, None])
+    for named, at in layout.slices.items():
+        if not named.of_effects:
+            variates[:, at] = design.Z[named.term] @ moved[named.key].reshape(named.size, -1).T
+    variates *= rates.units
+    for name, slopes in rates.formed.items():
+        effects = np.einsum("lb,abp->lap", spread[name], slopes, optimize=True)
+        variates += design.Z[name] @ effects.reshape(-1, layout.count)
+    return variates
 
 
 def _values_and_rates(parameters: Parameters, theta: Theta) -> tuple[dict[str, Any], Rates]:

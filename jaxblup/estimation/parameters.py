@@ -50,9 +50,8 @@ class Parameters(eqx.Module):
             cov = within(term, cov, values)
             values[term] = cov.matrix()
             if term in self.turning:
-                values |= {
-                    f"{term}.{name}": getattr(cov._canonical(), name) for name in cov._turned
-                }
+                turned = cov._canonical()
+                values |= {f"{term}.{name}": getattr(turned, name) for name in cov._turned}
         return values
 
     def variances(self, theta: Theta) -> Variances:
@@ -105,12 +104,10 @@ class Parameters(eqx.Module):
         is_within = (self.lower < theta[first:]) & (theta[first:] < self.upper)
         joint = self.padded(self.layout.joint(theta) - xp.diag(self.floor))
         try:
-            return (
-                xp.isfinite(xp.linalg.cholesky(joint)).all()
-                & (is_within | ~self.free[first:]).all()
-            )
+            root = xp.linalg.cholesky(joint)
         except np.linalg.LinAlgError:
             return xp.asarray(False)
+        return xp.isfinite(root).all() & (is_within | ~self.free[first:]).all()
 
     def inverse(self, joint: Square) -> Square:
         """The inverse over the rows that vary."""

@@ -73,10 +73,9 @@ def _without_other_nugget(model: Model, start: dict[str, Any]) -> dict[str, Any]
 
 
 def _checked(model: Model, start: GivenVariances) -> dict[str, Any]:
-    names = [
-        name for name in model.variance_names if name != RESIDUAL or not model.residual.replaced_by
-    ]
-    stand_ins = {name: np.eye(len(model.effects(name))) for name in names}
+    stand_ins = {name: np.eye(len(model.effects(name))) for name in model.variance_names}
+    if model.residual.replaced_by:
+        del stand_ins[RESIDUAL]
     return off_device(as_matrices(model, stand_ins | dict(start)))
 
 

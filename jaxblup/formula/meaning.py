@@ -283,7 +283,7 @@ class _Reader:
         is_cov = value.text in ("unstructured", "diagonal") or BUILT_IN.fullmatch(value.text)
         if node.text == "cov" and not is_cov:
             counted = 'or "fa" or "rank" with a number of factors, as in "fa2"'
-            raise self.fault(value, f'cov is "unstructured" or "diagonal", "equal", {counted}.')
+            raise self.fault(value, f'cov is "unstructured", "diagonal", "equal", {counted}.')
         if node.text == "form" and value.text not in ("auto", "dense", "markers"):
             raise self.fault(value, 'form is "auto", "dense" or "markers".')
         return value.text

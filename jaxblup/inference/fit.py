@@ -97,22 +97,22 @@ class Fit:
     def parameter_errors(self) -> ByTerm:
         """Their standard errors: zero for what is fixed or on a boundary, and NaN for what is
         `unidentified`."""
-        return self._by_term(self.errors_of_all(self.uncertainty.covariance))
+        return self._by_term(self.uncertainty.errors(self.uncertainty.covariance))
 
     @property
     def parameter_monte_carlo_errors(self) -> ByTerm:
         """Likewise; zero for an exact fit."""
-        return self._by_term(self.errors_of_all(self.uncertainty.monte_carlo))
+        return self._by_term(self.uncertainty.errors(self.uncertainty.monte_carlo))
 
     @property
     def standard_errors(self) -> dict[str, HostMatrix]:
         """Zero for what is fixed or held at zero, and NaN for what is `unidentified`."""
-        return self.layout.matrices(self.errors_of_all(self.uncertainty.covariance))
+        return self.layout.matrices(self.uncertainty.errors(self.uncertainty.covariance))
 
     @property
     def monte_carlo_errors(self) -> dict[str, HostMatrix]:
         """In the layout of `variances`; zero for an exact fit."""
-        return self.layout.matrices(self.errors_of_all(self.uncertainty.monte_carlo))
+        return self.layout.matrices(self.uncertainty.errors(self.uncertainty.monte_carlo))
 
     @property
     def unidentified(self) -> list[str]:
@@ -293,10 +293,6 @@ class Fit:
         named = self.uncertainty.values[len(rows) :]
         scale = np.concatenate([np.sqrt(diagonal[rows] * diagonal[columns]), abs(named)])
         return np.where(scale > 0, scale, 1)
-
-    def errors_of_all(self, covariance: HostMatrix) -> Numbers:
-        errors = np.sqrt(np.maximum(np.diag(covariance), 0))
-        return np.where(self.uncertainty.unidentified, np.nan, errors)
 
     def _by_term(self, vector: Numbers) -> ByTerm:
         values, result = self.layout.unpacked(vector), ByTerm()

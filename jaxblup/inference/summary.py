@@ -50,7 +50,7 @@ def headline(fit: "Fit") -> list[str]:
 def estimates(fit: "Fit") -> Rows:
     layout, columns = fit.layout, 3 if fit.method == "exact" else 4
     spreads = (fit.uncertainty.covariance, fit.uncertainty.monte_carlo)
-    by_place = list(zip(fit.uncertainty.values, *map(fit.errors_of_all, spreads)))
+    by_place = list(zip(fit.uncertainty.values, *map(fit.uncertainty.errors, spreads)))
     rows = [["", "estimate", "std. error", "Monte Carlo error"]]
 
     def add(label: str, numbers: Iterable[float], digits: str, free: bool = True) -> None:

@@ -27,6 +27,10 @@ class Uncertainty(NamedTuple):
     # its lower or upper end.
     boundary: dict[str, int]
 
+    def errors(self, covariance: HostMatrix) -> HostVector:
+        """Of each value, from one of the two covariances; NaN where it is unidentified."""
+        return np.where(self.unidentified, np.nan, np.sqrt(np.maximum(np.diag(covariance), 0)))
+
 
 def assess(parameters: Parameters, last: Round) -> Uncertainty:
     """Standard errors hold on the boundary what is held there, through the barrier's curvature."""
@@ -62,21 +66,28 @@ def assess(parameters: Parameters, last: Round) -> Uncertainty:
     covariance[own] = np.linalg.inv(curvature) * to_correlations
     monte_carlo = covariance @ last.noise @ covariance
 
-    values, slopes = parameters.on_host(_reported, theta)
+    for place in np.flatnonzero(sides).tolist():
+        boundary[parameters.whole.label(len(parameters.whole.entries) + place)] = int(sides[place])
+    of_theta = Uncertainty(theta, covariance, monte_carlo, directions, unidentified, boundary)
+    return _as_reported(parameters, of_theta)
+
+
+def _as_reported(parameters: Parameters, of_theta: Uncertainty) -> Uncertainty:
+    """In the values' own units, and with each G that follows from parameters."""
+    values, slopes = parameters.on_host(_reported, of_theta.values)
+    directions, unidentified = of_theta.confounded, of_theta.unidentified
     confounded = directions @ slopes.T
     if parameters.covs:
         sizes = np.outer(np.linalg.norm(directions, axis=1), np.linalg.norm(slopes, axis=1))
         confounded *= abs(confounded) > _MOVES * sizes
         unidentified = confounded.any(axis=0)
-    for place in np.flatnonzero(sides).tolist():
-        boundary[parameters.whole.label(len(parameters.whole.entries) + place)] = int(sides[place])
     return Uncertainty(
         values=values,
-        covariance=slopes @ covariance @ slopes.T,
-        monte_carlo=slopes @ monte_carlo @ slopes.T,
+        covariance=slopes @ of_theta.covariance @ slopes.T,
+        monte_carlo=slopes @ of_theta.monte_carlo @ slopes.T,
         confounded=confounded,
         unidentified=unidentified,
-        boundary=boundary,
+        boundary=of_theta.boundary,
     )
 
 
@@ -99,9 +110,8 @@ def _at_the_ends(parameters: Parameters, last: Round, theta: HostVector) -> tupl
     steepness = np.maximum(np.sqrt(abs(np.diag(last.information)[named])), 10)
     near = _ON_THE_BOUNDARY[parameters.units.dtype.itemsize]
     lower, upper = to_host(parameters.lower), to_host(parameters.upper)
-    is_low, is_high = (
-        free & (room * steepness < near) for room in (target - lower, upper - target)
-    )
+    is_low = free & ((target - lower) * steepness < near)
+    is_high = free & ((upper - target) * steepness < near)
     moved = np.select([is_low, is_high], [lower, upper], theta[named])
     return np.concatenate([theta[: named.start], moved]), 1 * is_high - 1 * is_low
 

@@ -14,7 +14,8 @@ from jaxblup.kernels.blocks import square_root
 from jaxblup.model.model import RESIDUAL, Model
 
 Variances = dict[str, Square]  # by term
-GivenVariances = Mapping[str, Any]  # by term: a number, a matrix, or a diagonal term's vector
+# By term: a number, a matrix, or a diagonal term's vector. By "term.name": a parameter.
+GivenVariances = Mapping[str, Any]
 
 
 def as_matrices(model: Model, variances: GivenVariances) -> Variances:

@@ -105,7 +105,7 @@ def test_dominance_of_two_traits_sparse_and_dense(inbred, monkeypatch):
             jb.build_model(problem.formula, problem.records, pedigree=pedigree)
 
 
-def test_the_broad_sense_heritability_follows_the_bandwidth():
+def test_the_broad_sense_heritability_of_a_kernel():
     case = four_terms()
     model = jb.build_model(
         "y0 ~ kernel(e)", case.problem.records, genotypes=case.model.description.genotypes
@@ -113,10 +113,8 @@ def test_the_broad_sense_heritability_follows_the_bandwidth():
     fit, z = jb.reml(model), case.problem.terms["kernel"].effects[0][1]
 
     def share(variance, residual, bandwidth):
-        own = (
-            variance
-            * (z @ case.kinships["kernel"]({"kernel.bandwidth": bandwidth}).diagonal()).mean()
-        )
+        kinship = case.kinships["kernel"]({"kernel.bandwidth": bandwidth})
+        own = variance * (z @ kinship.diagonal()).mean()
         return own / (own + residual)
 
     best, ours = fit.uncertainty.values, fit.heritability["y0 (broad sense)"]
