@@ -172,7 +172,9 @@ def predict(
         missing: Codes for a missing value, beyond those that the model was built with.
 
     Returns:
-        A frame with a row for each record, and a column for each trait.
+        A frame with a row for each record, and a column for each trait. For a trait T that is not
+        Gaussian that holds the expected class, share of cases or count; T_link is X β̂ + Z û, and
+        T_p_C the probability of the class C.
 
     Example:
         >>> jb.predict(model, solution, {"id": ["A001", "A002"], "sex": ["F", "F"]}).shape

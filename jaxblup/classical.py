@@ -39,6 +39,7 @@ class _Dense:
     """y, X, Z, G and R, over the observations and all random effects."""
 
     def __init__(self, model: Model, variances: GivenVariances) -> None:
+        model.require_gaussian("A classical predictor")
         model, given = at_variances(model, variances)
         matrices = {name: to_host(matrix) for name, matrix in given.items()}
         self.model, self.design = model, Design(model)

@@ -183,6 +183,15 @@ class Table:
             )
         return False
 
+    def words(self, column: str) -> pl.Series:
+        """A trait's cells as text, null where missing."""
+        return _text(self.raw(column), self._codes(trait=True))
+
+    def holds_numbers(self, column: str) -> bool:
+        """Whether any of a trait's cells is one."""
+        is_numeric = self.raw(column).dtype.is_numeric()
+        return is_numeric or self.words(column).str.contains(_NUMBER).any()
+
     def _codes(self, trait: bool) -> list[str]:
         """The user's missing codes. A zero only ever marks a missing trait."""
         return [code for code in self.missing if trait or code.strip("0.,")]

@@ -11,6 +11,7 @@ from jaxblup.build.bases import Bases
 from jaxblup.build.fixed_terms import Grouping, constrain, lay_out
 from jaxblup.build.grids import by_sites, check_nuggets
 from jaxblup.build.kinship import Kinship, parents_in_pedigree, with_parents
+from jaxblup.build.outcomes import check_families, with_outcome_notes
 from jaxblup.build.random_terms import Setting, build_terms
 from jaxblup.build.records import Records, Weights, select_records, settle_kinds
 from jaxblup.build.residuals import build_residual
@@ -45,8 +46,9 @@ def assemble(
     _require_columns(formula, table)
     formula = settle_kinds(formula, table)
     check_nuggets(formula, weights, residual_by)
+    check_families(formula, residual_by)
     groups = relatives.pedigree.groups if relatives.pedigree else ()
-    given = select_records(formula, table, weights, residual_by, groups)
+    given, formula = select_records(formula, table, weights, residual_by, groups)
     formula = by_sites(formula, given.table)
     relatives = _used_relatives(formula, relatives)
     kinship = Kinship(given.table, relatives.pedigree, formula)
@@ -89,7 +91,8 @@ def assemble(
     )
     residual = build_residual(~np.isnan(records.y), records.weights, records.classes)
     in_its_place = tuple(spec.name for spec in formula.equations[0].random if spec.is_residual)
-    return Model(
+    families = tuple(equation.family for equation in formula.equations)
+    model = Model(
         y=to_device(given.y),
         order=to_device(order),
         fixed=fixed,
@@ -99,7 +102,10 @@ def assemble(
         stamp=stamp_of(description, records, fixed, terms),
         plan=plan(),
         description=description,
+        families=families if any(families) else None,
+        sizes=None if records.sizes is None else to_device(records.sizes),
     )
+    return with_outcome_notes(model)
 
 
 def _of_metafounders(pedigree: Pedigree | None) -> list[str]:

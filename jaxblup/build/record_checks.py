@@ -59,7 +59,8 @@ def warn_of_heaps(
 ) -> None:
     """A missing code applies to other columns too, so it is advised only if they lose nothing."""
     traits = {e.trait.column: x[~np.isnan(x)] for e, x in zip(formula.equations, y.T)}
-    heaps = {column: _heaps(values) for column, values in traits.items()}
+    others = {equation.trait.column for equation in formula.equations if equation.family}
+    heaps = {c: (_stray_codes if c in others else _heaps)(x) for c, x in traits.items()}
     for column, codes in heaps.items():
         for code in codes:
             reached = (covariates if code else {}) | traits
@@ -89,6 +90,14 @@ def _heaps(values: HostVector) -> list[int]:
         return bool(heap and (outside or common))
 
     return [code for code in _MISSING_CODES if code in values and is_heap(code)]
+
+
+def _stray_codes(values: HostVector) -> list[int]:
+    """Among classes or counts, where zero is usual and a heap no sign."""
+    codes = [code for code in _MISSING_CODES if code and code in values]
+    rest = values[~np.isin(values, codes)]
+    reach = 2 * np.ptp(rest) + 1 if len(rest) else np.inf
+    return [code for code in codes if len(rest) and abs(code - np.median(rest)) > reach]
 
 
 def warn_of_lost_values(table: Table, columns: dict[str, HostVector]) -> None:

@@ -7,6 +7,7 @@ import numpy as np
 import polars as pl
 
 from jaxblup.arrays import HostIndex, HostMask, HostMatrix, HostVector
+from jaxblup.build.outcomes import check_counts, class_labels, read_sizes, read_trait, with_classes
 from jaxblup.build.record_checks import (
     warn_of_heaps,
     warn_of_lost_values,
@@ -36,6 +37,7 @@ class Records:
     weights: HostMatrix  # one column, or one for each trait
     classes: pl.Series | None
     notes: list[str]
+    sizes: HostMatrix | None  # the trials or exposures
 
     def weights_of(self, trait: int) -> HostVector:
         return np.broadcast_to(self.weights, self.y.shape)[:, trait]
@@ -44,7 +46,8 @@ class Records:
         covariates = {column: x[order] for column, x in self.covariates.items()}
         classes = None if self.classes is None else self.classes.gather(order)
         arrays = (self.rows[order], self.y[order], covariates, self.weights[order], classes)
-        return Records(self.table.take(order), *arrays, self.notes)
+        sizes = None if self.sizes is None else self.sizes[order]
+        return Records(self.table.take(order), *arrays, self.notes, sizes)
 
 
 def settle_kinds(formula: Formula, table: Table) -> Formula:
@@ -62,7 +65,7 @@ def settle_kinds(formula: Formula, table: Table) -> Formula:
 
     def equation(old: Equation) -> Equation:
         random = tuple(replace(spec, regressors=settled(spec.regressors)) for spec in old.random)
-        return Equation(old.trait, settled(old.fixed), random)
+        return replace(old, fixed=settled(old.fixed), random=random)
 
     return Formula(formula.text, tuple(map(equation, formula.equations)))
 
@@ -130,12 +133,16 @@ def _read_weights(table: Table, column: str | None) -> HostVector:
 
 def select_records(
     formula: Formula, table: Table, weights: Weights, by: str | None, groups: Sequence[str]
-) -> Records:
-    """`groups` are the pedigree's, whose codes must not be advised as missing ones."""
+) -> tuple[Records, Formula]:
+    """With the formula that knows its traits' classes. `groups` are the pedigree's, whose codes
+    must not be advised as missing ones."""
     equations = formula.equations
-    y = np.column_stack([table.numbers(e.trait.column, trait=True) for e in equations])
+    y = np.column_stack([read_trait(table, equation) for equation in equations])
+    sizes = np.column_stack([read_sizes(table, equation) for equation in equations])
     covariates = read_covariates(formula, table)
-    warn_of_lost_values(table, covariates | {e.trait.column: x for e, x in zip(equations, y.T)})
+    in_words = [e.trait.column for e in equations if class_labels(table, e) is not None]
+    numbers = {e.trait.column: x for e, x in zip(equations, y.T) if e.trait.column not in in_words}
+    warn_of_lost_values(table, covariates | numbers)
     factors = {v.column for e in equations for v in e.variables()} - covariates.keys()
     lacking = {column: table.labels(column).is_null().to_numpy() for column in factors}
     lacking |= {column: np.isnan(x) for column, x in covariates.items()}
@@ -146,15 +153,20 @@ def select_records(
     losses, empty = [], np.isnan(y).all(axis=1)
     if empty.any():
         losses.append(f"dropped: {empty.sum():,} row(s) with no value for any trait")
-    for equation, values, column in zip(equations, y.T, weight_columns):
+    for equation, values, column, size in zip(equations, y.T, weight_columns, sizes.T):
+        check_counts(table, equation, values, size)
         reasons = {f"'{v.column}' is missing": lacking[v.column] for v in equation.variables()}
         reasons[f"'{column}' is missing or zero"] = ~(weight_of[column] > 0)
+        if equation.family and equation.family.size:
+            reasons[f"'{equation.family.size}' is missing or zero"] = ~(size > 0)
         if classes is not None:
             reasons[f"'{by}' is missing"] = classes.is_null().to_numpy()
         losses += _drop(table, equation.trait.name, values, reasons)
         check_domain(equation.trait, values, table)
     warn_of_heaps(table.source, formula, y, covariates, groups)
-    y = np.column_stack([transformed(e.trait.transform, x) for e, x in zip(equations, y.T)])
+    equations, by_trait = zip(*(with_classes(table, *own) for own in zip(equations, y.T, sizes.T)))
+    y = np.column_stack([transformed(e.trait.transform, x) for e, x in zip(equations, by_trait)])
+    has_sizes = any(e.family and e.family.size for e in equations)
 
     keep = ~np.isnan(y).all(axis=1)
     for variable in dict.fromkeys(v for e in equations for v in e.variables()):
@@ -175,9 +187,10 @@ def select_records(
             *losses,
             *_weight_note(formula, weight_columns),
         ],
+        sizes=np.where(np.isnan(y), 1, sizes)[keep] if has_sizes else None,
     )
-    warn_of_spellings(formula, records.table, [*sorted(factors), *([by] if by else [])])
-    return records
+    warn_of_spellings(formula, records.table, [*sorted(factors), *in_words, *([by] if by else [])])
+    return records, replace(formula, equations=equations)
 
 
 def _count_note(formula: Formula, table: Table, y: HostMatrix) -> str:

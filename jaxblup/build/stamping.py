@@ -27,8 +27,10 @@ def stamp_of(
     if pedigree := about.pedigree:
         kinds.append((pedigree.ignores_inbreeding, pedigree.group_variance, pedigree.dam_share))
     kinds.append(bases_of(about))
+    kinds += [equation.family for equation in about.formula.equations if equation.family]
     names = [[c.name for c in codings], [(term.name, term.labels) for term in terms], kinds]
     arrays = [np.nan_to_num(x) for x in (records.y, records.weights, *records.covariates.values())]
+    arrays += [] if records.sizes is None else [records.sizes]
     arrays += [fixed.absorbed, fixed.free, *(term.index for term in fixed.terms)]
     arrays += [part.index for term in terms for part in term.incidences]
     arrays += [about.pedigree.parents, about.pedigree.group_of] if about.pedigree else []

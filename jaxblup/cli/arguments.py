@@ -253,7 +253,7 @@ def _fit(command: ArgumentParser) -> None:
         metavar="FILE.json",
         help="use these and skip REML; a fit.json will do",
     )
-    add("--reml", choices=["auto", "exact", "ai", "em", "gradient"], default="auto")
+    add("--reml", choices=["auto", "exact", "ai", "em", "gradient", "laplace"], default="auto")
     add(
         "--reml-samples", type=int, metavar="N", help="for Monte Carlo REML (default 64; large, 32)"
     )

@@ -16,6 +16,7 @@ from jaxblup.arrays import HostMatrix
 from jaxblup.cli.console import Console
 from jaxblup.cli.devices import mesh_for
 from jaxblup.cli.inputs import Inputs, memory_from, read_inputs
+from jaxblup.exact.mode import exact_mode
 from jaxblup.exact.planning import exact_is_cheap, sampling_is_quicker
 from jaxblup.exact.solution import exact_solution
 from jaxblup.exceptions import InputError
@@ -59,20 +60,24 @@ def evaluate(arguments: Namespace, console: Console, checkpoints: Checkpoints) -
     has_factor, is_split = job.has_factor(), model.marker_mesh is not None
     is_alone = job.mesh is None and not is_split
     if inputs.variances is None:
-        fit = job.reml(precompiles=not has_factor and is_alone and not structure_values(model))
+        is_plain = not (structure_values(model) or model.families)
+        fit = job.reml(precompiles=not has_factor and is_alone and is_plain)
         variances = fit.variances
     else:
         fit, variances = None, checked(model, inputs.variances)
     reports = is_split or not jax.process_index()  # split markers need every process
-    has_samples = fit is not None and fit.method != "exact" and reports
+    has_samples = fit is not None and bool(fit.samples) and not model.families and reports
     # The likelihood is sampled now, and kept. The other steps leave a core idle at times.
     with meanwhile(lambda: fit and fit.loglik, has_samples and is_alone) as likelihood:
         with console.step("blup", "BLUP"):
-            if has_factor:
-                solution = exact_solution(*at_variances(model, variances), memory_from(arguments))
+            if fit and fit.method == "laplace":
+                solution = fit.solution
+            elif has_factor:
+                solve = exact_mode if model.families else exact_solution
+                solution = solve(*at_variances(model, variances), memory_from(arguments))
             else:
                 solution = blup(model, variances, tol=tol)
-        errors = job.pev(variances) if model.terms and arguments.pev != "none" else None
+        errors = job.pev(variances, solution) if model.terms and arguments.pev != "none" else None
         if has_samples:
             with console.step("reml", "The likelihood"):
                 likelihood()
@@ -165,7 +170,7 @@ class _Job:
                 mesh=self.mesh,
             )
 
-    def pev(self, variances: Variances) -> PredictionErrors:
+    def pev(self, variances: Variances, solution: Solution) -> PredictionErrors:
         arguments = self.arguments
         with self.console.step("pev", "PEV") as update:
 
@@ -184,6 +189,7 @@ class _Job:
                 checkpoints=self.checkpoints,
                 memory=memory_from(arguments),
                 mesh=self.mesh,
+                solution=solution,
             )
 
     def tables(
@@ -203,7 +209,7 @@ class _Job:
         if arguments.validate:
             cut = arguments.validate[1]
             tables["validation"] = validate(model, variances, self.inputs.dates, cut)
-        fixed = fixed_effects(model, solution, self._fixed_errors(variances, errors))
+        fixed = fixed_effects(model, solution, self._fixed_errors(variances, solution, errors))
         random = random_effects(model, solution, errors)
         return tables | {"effects": pl.concat([fixed, random], how="diagonal")}
 
@@ -223,7 +229,7 @@ class _Job:
         return tables
 
     def _fixed_errors(
-        self, variances: Variances, errors: PredictionErrors | None
+        self, variances: Variances, solution: Solution, errors: PredictionErrors | None
     ) -> HostMatrix | None:
         """They come with exact PEV, whose factor holds them; otherwise only if asked for."""
         is_exact = errors is not None and errors.method == "exact"
@@ -235,4 +241,5 @@ class _Job:
             key=self.key("fixed"),
             method="exact" if is_exact else "auto",
             memory=memory_from(self.arguments),
+            solution=solution,
         )

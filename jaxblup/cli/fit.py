@@ -12,6 +12,7 @@ from jaxblup.cli.evaluate import evaluate
 from jaxblup.cli.inputs import matrix_files, protect
 from jaxblup.exceptions import DataWarning, InputError, ModelWarning, warn
 from jaxblup.formula.meaning import parse_formula
+from jaxblup.inference.reml import WITHOUT_DRAWS
 from jaxblup.io.output import probe, staged, write_csv
 from jaxblup.io.stored.checkpoints import Checkpoints
 from jaxblup.io.stored.fit_file import files_written, write_fit
@@ -117,7 +118,7 @@ def _warn_of_idle_options(arguments: Namespace) -> None:
         (arguments.genotypes, "without --genotypes", _GENOTYPE_OPTIONS),
         (arguments.matrix, "without --matrix", ["matrix_inverse", "matrix_ids"]),
         (not arguments.variances, "with --variances", ["reml", "reml_samples", "reml_rounds"]),
-        (arguments.reml != "exact", "with --reml exact", ["reml_samples"]),
+        (arguments.reml not in WITHOUT_DRAWS, f"with --reml {arguments.reml}", ["reml_samples"]),
         (samples_pev, f"with --pev {arguments.pev}", ["samples", "precision"]),
     ]
     for is_met, reason, options in needs:

@@ -3,11 +3,13 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import Any, Protocol
 
 import jax
 import numpy as np
 
 from jaxblup.arrays import to_host
+from jaxblup.estimation.evidence import Evidence
 from jaxblup.estimation.exact_evidence import exact_evidence
 from jaxblup.estimation.rounds import (
     FEW_SAMPLES,
@@ -29,6 +31,16 @@ _FAR = 10.0  # standard errors; until then a large model takes rough rounds
 _SLOW = 0.5  # seconds for a factor and its inverse
 
 
+class Approximation(Protocol):
+    """To the likelihood of classes and counts."""
+
+    def evidence(self, state: RemlState, rough: bool) -> tuple[Evidence, float]:
+        """With the log-likelihood, or NaN."""
+
+    def thresholds(self, values: dict[str, Any], state: RemlState) -> dict[int, Any]:
+        """At these variances, by the number of their trait."""
+
+
 @dataclass(frozen=True)
 class Driver:
     model: Model
@@ -36,6 +48,7 @@ class Driver:
     rule: StoppingRule
     saver: Saver | None
     callback: RoundWatcher | None
+    approximation: Approximation | None = None  # for traits that are not Gaussian
 
     def run(self, state: RemlState, rounds: tuple[Round, ...]) -> Progress:
         """On from the rounds that are done."""
@@ -56,7 +69,9 @@ class Driver:
 
     def _round(self, state: RemlState, number: int) -> tuple[RemlState, Round]:
         rough = self._may_be_rough(state, number)
-        if self.route:
+        if self.approximation:
+            evidence, loglik = self.approximation.evidence(state, rough)
+        elif self.route:
             evidence, loglik = exact_evidence(
                 self.route, self.model, state.parameters, state.theta, rough
             )
@@ -85,7 +100,7 @@ class Driver:
     def _may_be_rough(self, state: RemlState, number: int) -> bool:
         settings = state.settings
         if self.route:
-            pays = self.route.is_sparse and self.route.seconds > _SLOW
+            pays = self.route.is_sparse and self.route.seconds > _SLOW and not self.approximation
         else:
             is_costly = is_large(self.model) and settings.samples > FEW_SAMPLES
             pays = self.rule.newton and is_costly and not settings.fresh

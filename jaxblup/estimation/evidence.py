@@ -8,7 +8,7 @@ V̇ = Z (G ⊗ K̇) Z', and JAX gives K̇.
 
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -52,6 +52,10 @@ class Evidence(NamedTuple):
     loglik: Scalar  # NaN unless exact
     status: Int[Array, ""]
     by_entries: dict[str, Square]  # the score by each G that follows from parameters
+
+    def with_parts(self, **parts: Any) -> "Evidence":
+        """They may be the host's arrays."""
+        return self._replace(**parts)
 
 
 class FromData(NamedTuple):

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxblup.arrays import HostBlocks, HostMatrix, HostVector, to_device
+from jaxblup.arrays import HostBlocks, HostMatrix, HostVector, on_device
 from jaxblup.covariance.parameters import declared, neighbours
 from jaxblup.estimation.evidence import Evidence
 from jaxblup.estimation.parameters import Parameters, Theta
@@ -64,7 +64,20 @@ def exact_evidence(
     route: Route, model: Model, parameters: Parameters, theta: Theta, rough: bool = False
 ) -> tuple[Evidence, float]:
     """The evidence, and the log-likelihood in float64. If `rough`, the traces are sampled."""
-    values, rates = parameters.on_host(_values_and_rates, theta)
+    evidence = host_evidence(route, model, parameters, theta, rough)
+    return on_device(evidence), float(evidence.loglik)
+
+
+def host_evidence(
+    route: Route,
+    model: Model,
+    parameters: Parameters,
+    theta: Any,
+    rough: bool = False,
+    pull: HostVector | None = None,
+) -> Evidence:
+    """In float64. A `pull` on the fitted values adds pull' V̇ α to the score."""
+    values, rates = parameters.on_host(values_and_rates, theta)
     model = with_parameters(model, values)
     variances = {name: values[name] for name in model.variance_names}
     for name in parameters.covs:
@@ -84,18 +97,15 @@ def exact_evidence(
     else:
         traces = factorised.traces() | exact.structure_traces(model)
     score = (alpha @ variates - rates.derivative(traces)) / 2
-    evidence = Evidence(
-        score=to_device(score),
-        information=to_device((information + information.T) / 4),
-        noise=to_device(np.zeros_like(information)),
-        loglik=to_device(loglik),
-        status=to_device(0),
-        by_entries={
-            name: to_device((exact.duals[name].T @ spread[name] - traces[name]) / 2)
-            for name in rates.formed
-        },
-    )
-    return evidence, loglik
+    parts: dict[str, Any] = {
+        "score": score if pull is None else score + pull @ variates,
+        "information": (information + information.T) / 4,
+        "noise": np.zeros_like(information),
+        "loglik": loglik,
+        "status": 0,
+        "by_entries": {n: (exact.duals[n].T @ spread[n] - traces[n]) / 2 for n in rates.formed},
+    }
+    return Evidence(**parts)
 
 
 def _variates(
@@ -132,7 +142,7 @@ def _variates(
     return variates
 
 
-def _values_and_rates(parameters: Parameters, theta: Theta) -> tuple[dict[str, Any], Rates]:
+def values_and_rates(parameters: Parameters, theta: Theta) -> tuple[dict[str, Any], Rates]:
     return parameters.variances(theta), parameters.rates(theta)
 
 

@@ -104,6 +104,7 @@ def reml_evidence(
         >>> step = jax.numpy.linalg.solve(seen.information, seen.score)
         >>> better = seen.variances(seen.values + step)
     """
+    model.require_gaussian("reml_evidence")
     model, matrices = at_variances(model, variances)
     tol = tolerance(model, SAMPLE_TOLERANCE if tol is None else tol)
     schedule = schedule_for(model, at_least("samples", samples, 1), batch)

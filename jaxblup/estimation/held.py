@@ -7,6 +7,7 @@ import numpy as np
 from jaxblup.arrays import HostMask, HostMatrix, HostVector, to_host
 from jaxblup.estimation.layout import Layout
 from jaxblup.exceptions import InputError, listing
+from jaxblup.model.dispersion import with_required_entries
 from jaxblup.model.model import RESIDUAL, Model
 from jaxblup.model.named import checked_value, parameters_of, structure_values
 from jaxblup.model.variances import GivenVariances, is_diagonal, no_residual
@@ -42,6 +43,9 @@ def held_values(model: Model, layout: Layout, fixed: GivenVariances) -> HostVect
     if model.residual.replaced_by:
         fixed = {**fixed, RESIDUAL: no_residual(model, fixed.get(RESIDUAL, 0))}
     values |= {name: _matrix(model, name, fixed[name]) for name in fixed.keys() & layout.names}
+    for name in model.residual.names if model.families else ():
+        values[name] = with_required_entries(model, name, values[name])
+        _refuse_covariance_of_copies(model, name, values[name])
     for named, own in parameters_of(model).items():
         if named.key in fixed:
             values[named.key] = checked_value(named, own, fixed[named.key], may_lack=True)
@@ -55,6 +59,18 @@ def held_values(model: Model, layout: Layout, fixed: GivenVariances) -> HostVect
         raise InputError("A variance fixed at zero cannot have a covariance.")
     of_matrices[beside_zero] = 0
     return held
+
+
+def _refuse_covariance_of_copies(model: Model, name: str, held: HostMatrix) -> None:
+    weights = np.broadcast_to(model.residual.weights, model.y.shape)
+    seen = np.asarray(model.residual.seen)[np.asarray(model.residual.pattern)]
+    for trait in model.non_gaussian:
+        if np.count_nonzero(held[trait]) > 1 and (weights != 1)[seen[:, trait], trait].any():
+            raise InputError(
+                f"The weights of '{model.traits[trait]}' are frequencies, and REML cannot give "
+                f"copies of a record a covariance with another trait. Fix it at 0 in '{name}', "
+                "give each copy its own row, or give weights to the Gaussian traits alone."
+            )
 
 
 def varying_rows(layout: Layout, held: HostVector) -> HostMask:

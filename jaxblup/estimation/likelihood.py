@@ -63,6 +63,7 @@ def log_likelihood(
         >>> bool(abs(sampled - value) < 1)
         True
     """
+    model.require_gaussian("log_likelihood", "A fit by method='laplace' has a likelihood.")
     model, matrices = at_variances(model, variances)
     if choose("likelihood method", method, METHODS) == "auto":
         method = "exact" if key is None or exact_is_small(model) else "sampled"

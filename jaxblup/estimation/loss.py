@@ -68,6 +68,7 @@ def reml_loss(
     sample_tol = tolerance(model, SAMPLE_TOLERANCE if tol is None else tol)
     if model.residual.replaced_by:
         raise InputError("reml_loss does not work with ar1(nugget=false); log_likelihood does.")
+    model.require_gaussian("reml_loss")
     model, matrices = at_variances(model, variances)
     schedule = schedule_for(model, samples, batch)
     inputs = Inputs(model, matrices, key, jnp.asarray(sample_tol, model.y.dtype))
@@ -79,7 +80,6 @@ def reml_loss(
 def _stand_in(inputs: Inputs, count: int, schedule: Schedule) -> tuple[Scalar, Array]:
     model, variances, key, tol = inputs
     equations = sample_equations(model, variances, tol)
-    precision = equations.model.residual.precision(lax.stop_gradient(variances))
     solved = Data.of(model, variances, tol)
     data, data_status = half_of_ypy(model, variances, solved), solved.solution.status
 
@@ -88,7 +88,7 @@ def _stand_in(inputs: Inputs, count: int, schedule: Schedule) -> tuple[Scalar, A
         draws = only_used(standard_draws(frozen, key, samples, signs), used)
         drawn = realise(frozen, equations.roots, draws)
         own, progress = equations.solve(drawn.y)
-        noise = frozen.residual.weigh(precision, drawn.residuals)
+        noise = frozen.residual.weigh(lax.stop_gradient(variances), drawn.residuals)
         values = half_variance(model, variances, own.alpha)
         values += (noise * fixed_part(model, own.location)).sum(axis=(0, 1))
         moments = {"logdet": Moments.of(values[None], used)}

@@ -66,7 +66,7 @@ class RemlState(eqx.Module):
     parameters: Parameters
     theta: Theta
     memory: Any
-    secants: Secants | None  # with named parameters, if the scores are of fixed draws
+    secants: Secants | None  # with named parameters or classes, if the scores are of fixed draws
     rounds: Int[Array, ""]
     distance: Scalar
     status: Int[Array, ""]
@@ -114,6 +114,7 @@ def reml_init(
         >>> state.variances["animal"].shape
         (1, 1)
     """
+    model.require_gaussian("reml_init", "Use reml.")
     algorithm = Algorithm(method, samples, draws, formulation, optimiser, solver_tol)
     return first_state(model, key, algorithm, start, fixed, Resources(batch, memory, mesh, float32))
 
@@ -128,11 +129,12 @@ def first_state(
 ) -> RemlState:
     update, settings = algorithm.update(), algorithm.settings(model, resources)
     parameters, theta = starting_point(model, start, fixed)
+    is_curved = bool(parameters.layout.named or model.families)
     return RemlState(
         parameters=parameters,
         theta=theta,
         memory=_first_memory(update, parameters, theta),
-        secants=_no_secants(theta) if parameters.layout.named and not settings.fresh else None,
+        secants=_no_secants(theta) if is_curved and not settings.fresh else None,
         rounds=to_device(0),
         distance=to_device(float("inf")),
         status=to_device(0),
@@ -237,6 +239,7 @@ def reml_round(model: Model, state: RemlState) -> RemlState:
         >>> int(state.rounds)
         1
     """
+    model.require_gaussian("reml_round", "Use reml.")
     return advance(state, sampled_evidence(model, state))[0]
 
 
@@ -276,6 +279,7 @@ def reml_rounds(
         >>> bool(state.distance < 0.5)
         True
     """
+    model.require_gaussian("reml_rounds", "Use reml.")
     algorithm = Algorithm(method, samples, draws, formulation, optimiser, solver_tol)
     resources = Resources(batch, memory, mesh, float32)
     return _repeat(model, first_state(model, key, algorithm, start, fixed, resources), rounds)

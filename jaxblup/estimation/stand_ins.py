@@ -11,9 +11,9 @@ from jaxblup.estimation.evidence import latent_dual, products
 from jaxblup.kernels.vectors import PerColumn
 from jaxblup.model.model import Model
 from jaxblup.model.variances import Variances
-from jaxblup.solve.blup import location_of, solve_data
+from jaxblup.solve.blup import solve_data
 from jaxblup.solve.equations import MAX_ITERATIONS, Location, default_tolerance
-from jaxblup.solve.solution import Solution
+from jaxblup.solve.solution import Solution, location_of
 
 
 class Data(NamedTuple):

@@ -30,6 +30,7 @@ from jaxblup.model.variances import GivenVariances, as_matrices
 
 # The equations need R⁻¹, so a residual variance stops at this share of the phenotypic one.
 _LEAST_RESIDUAL = {np.dtype("float64"): 1e-7, np.dtype("float32"): 1e-4}
+_ON_THE_LINK = {"probit": 0.5, "logit": 1.5, "log": 0.5}  # stands for the phenotypic variance
 _NUDGE = 1e-3  # of a given start, off the boundary, where an interior method cannot begin
 
 
@@ -119,6 +120,9 @@ def _start(
     xp, dtype, (rows, columns) = namespace(held), model.y.dtype, layout.places
     residual = off_device(model.residual)
     phenotypic, usable = variance_after_fixed_effects(model)
+    for trait, family in model.non_gaussian.items():
+        weight = np.broadcast_to(residual.weights, model.y.shape)[:, trait].mean()
+        phenotypic[trait], usable[trait] = _ON_THE_LINK[family.link] * weight, True
     by_name = {term.name: _random_rows(model, term, residual, phenotypic) for term in model.terms}
     by_name |= zip(residual.names, _residual_rows(residual, phenotypic, dtype))
     parts = [by_name[name] for name in layout.names]

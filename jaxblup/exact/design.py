@@ -26,6 +26,8 @@ class Design:
         residual = model.residual
         self.terms = {term.name: term for term in model.terms}
         self.residual_names, self.replaced_by = residual.names, residual.replaced_by or ()
+        self.working = residual.working  # each record's R, in a working model
+        self.is_reweighted = bool(model.families) or residual.working is not None
         pattern = np.asarray(residual.pattern)
         self.observed = np.asarray(residual.seen)[pattern]
         self.classes = np.asarray(residual.pattern_class)[pattern]
@@ -75,7 +77,8 @@ class Design:
     def residual_blocks(self, variances: HostVariances) -> HostBlocks:
         """Each record's covariance, with ones on the diagonal for the traits it lacks."""
         matrices = np.stack([variances[name] for name in self.residual_names])
-        blocks = matrices[self.classes] / self.block_weights
+        own = matrices[self.classes] if self.working is None else to_host(self.working)
+        blocks = own / self.block_weights
         for name in self.replaced_by:
             blocks[self.terms[name].incidences[0].known()] = _LEAST_NUGGET * variances[name]
         both = self.observed[:, :, None] & self.observed[:, None, :]

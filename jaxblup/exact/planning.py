@@ -1,6 +1,6 @@
 """Choose an exact route, and say beforehand what it would cost."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from weakref import WeakKeyDictionary
 
 from jaxblup import limits
@@ -65,7 +65,8 @@ def exact_is_small(model: Model) -> bool:
 def _known_or_planned(model: Model, budget: float) -> Route:
     """A model keeps its route as long as it lives, but only the latest keeps a factor."""
     terms = with_parameters(model, dict.fromkeys(structure_values(model), 0.0)).terms
-    snapshot = Snapshot((model.order, model.fixed, terms, model.residual, float(budget)))
+    residual = replace(model.residual, working=None)
+    snapshot = Snapshot((model.order, model.fixed, terms, residual, float(budget)))
     known = _PLANNED.get(model.description)
     route = known.route.at(model) if known and snapshot.matches(known.snapshot) else None
     for other in list(_PLANNED.values()):

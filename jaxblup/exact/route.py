@@ -73,16 +73,20 @@ class Route(abc.ABC):
         return latest[1]
 
     def at(self, model: Model) -> Route:
-        """The route for other values of the structures' parameters. It shares all the rest."""
+        """The route for other values of the structures' parameters, or for other working
+        residuals. It shares all the rest."""
         terms = self.design.terms
         moved = [t for t in model.terms if not _same_values(t.structure, terms[t.name].structure)]
-        if not moved:
+        working: Any = (model.residual.working, self.design.working)
+        if not moved and np.array_equal(*working):
             return self
         self.forget()
         route = copy(self)
         route.design = copy(self.design)
         route.design.terms = terms | {term.name: term for term in moved}
-        route._renew([term.name for term in moved], self)
+        route.design.working = model.residual.working
+        if moved:
+            route._renew([term.name for term in moved], self)
         return route
 
     @abc.abstractmethod

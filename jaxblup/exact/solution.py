@@ -5,8 +5,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxblup.arrays import HostMatrix, on_device, to_host
+from jaxblup.arrays import HostMatrix, HostVector, on_device, to_device, to_host
+from jaxblup.exact.design import Design, HostVariances
 from jaxblup.exact.planning import exact_route
+from jaxblup.exact.route import Route
 from jaxblup.model.matrices import effect_matrix, fixed_matrix
 from jaxblup.model.model import Model
 from jaxblup.model.variances import Variances
@@ -17,32 +19,74 @@ from jaxblup.solve.solution import Solution
 def exact_solution(model: Model, variances: Variances, memory: float | None) -> Solution:
     """Its residual is what the fitted values and R α leave of the centred records."""
     route, matrices = exact_route(model, memory), jax.tree.map(to_host, variances)
-    design, factorised = route.design, route.factorise(matrices)
-    y = design.response(model)
-    means = design.means(y)  # left in, they would cost digits
-    alpha = factorised.project((y - means)[:, None])[:, 0]
-    fixed = np.zeros(design.free.shape)
-    fixed[design.free] = factorised.fixed_estimates(y - means)
-    by_trait = means.reshape(design.observed.shape).sum(axis=0) / design.observed.sum(axis=0)
-    fixed[: len(model.fixed.absorbed_free)] += np.asarray(model.fixed.absorbed_free) * by_trait
-    effects = {}
-    for term in model.terms:
-        dual = (design.Z[term.name].T @ alpha).reshape(term.size, term.effects)
-        effects[term.name] = term.structure.host_matvec(dual) @ matrices[term.name]
-
+    design, y = route.design, route.design.response(model)
+    means = design.means(y)
+    alpha, fixed, effects = _solved(model, route, matrices, y)
+    solution = as_solution(model, fixed, effects)
     fitted = _fitted(model, fixed, effects)
     errors = design.residual_blocks(matrices) @ alpha.reshape(*design.observed.shape, 1)
     left = y - (fitted * design.observed).ravel() - errors.ravel()
+    residual = np.linalg.norm(left) / (np.linalg.norm(y - means) or 1)
+    return solution._replace(residual=to_device(residual))
+
+
+def as_solution(model: Model, fixed: HostMatrix, effects: dict[str, HostMatrix]) -> Solution:
+    """From random effects without groups."""
     parts: dict[str, Any] = {
         "effects": _with_groups(model, fixed, effects),
         "fixed": fixed,
-        "fitted": fitted[np.argsort(model.order)],
+        "fitted": _fitted(model, fixed, effects)[np.argsort(np.asarray(model.order))],
         "iterations": 0,
-        "residual": np.linalg.norm(left) / (np.linalg.norm(y - means) or 1),
+        "residual": 0.0,
         "status": int(Status.CONVERGED),
         "converged": True,
     }
     return Solution(**on_device(parts)).stamped(model.stamp)
+
+
+def with_status(solution: Solution, status: Status) -> Solution:
+    return solution._replace(status=to_device(int(status)), converged=to_device(not status))
+
+
+def exact_effects(
+    model: Model, variances: HostVariances, y: HostMatrix, memory: float | None
+) -> tuple[HostMatrix, dict[str, HostMatrix]]:
+    """The fixed and random effects, as in a solution, for (records, traits) values as stored."""
+    route = exact_route(model, memory)
+    _, fixed, effects = _solved(model, route, variances, (y * route.design.observed).ravel())
+    return fixed, _with_groups(model, fixed, effects)
+
+
+def _solved(
+    model: Model, route: Route, variances: HostVariances, y: HostVector
+) -> tuple[HostVector, HostMatrix, dict[str, HostMatrix]]:
+    """α, the fixed effects, and the random ones without groups."""
+    centred = y - route.design.means(y)  # left in, the means would cost digits
+    alpha = route.factorise(variances).project(centred[:, None])[:, 0]
+    fixed = fixed_estimates(model, route, variances, y)
+    return alpha, fixed, predicted(model, route.design, variances, alpha)
+
+
+def fixed_estimates(
+    model: Model, route: Route, variances: HostVariances, y: HostVector
+) -> HostMatrix:
+    design, means = route.design, route.design.means(y)
+    fixed = np.zeros(design.free.shape)
+    fixed[design.free] = route.factorise(variances).fixed_estimates(y - means)
+    by_trait = means.reshape(design.observed.shape).sum(axis=0) / design.observed.sum(axis=0)
+    fixed[: len(model.fixed.absorbed_free)] += np.asarray(model.fixed.absorbed_free) * by_trait
+    return fixed
+
+
+def predicted(
+    model: Model, design: Design, variances: HostVariances, alpha: HostVector
+) -> dict[str, HostMatrix]:
+    """(G ⊗ K) Z' α."""
+    effects = {}
+    for term in model.terms:
+        dual = (design.Z[term.name].T @ alpha).reshape(term.size, term.effects)
+        effects[term.name] = term.structure.host_matvec(dual) @ to_host(variances[term.name])
+    return effects
 
 
 def _fitted(model: Model, fixed: HostMatrix, effects: dict[str, HostMatrix]) -> HostMatrix:

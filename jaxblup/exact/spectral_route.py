@@ -28,6 +28,8 @@ class _Spectrum(NamedTuple):
 def has_one_spectrum(design: Design) -> bool:
     effects = sum(term.effects for term in design.terms.values())
     is_constant = not any(declared(term.structure) for term in design.terms.values())
+    if design.is_reweighted:
+        return False
     return is_constant and effects == design.observed.shape[1] == len(design.residual_names) == 1
 
 

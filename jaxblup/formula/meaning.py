@@ -13,6 +13,7 @@ from jaxblup.model.terms import (
     GRID_FUNCTION,
     INDEPENDENT_FUNCTIONS,
     Equation,
+    Family,
     Formula,
     Key,
     Product,
@@ -25,6 +26,12 @@ from jaxblup.model.terms import (
 from jaxblup.model.transforms import TRANSFORMS
 
 _FIXED = {"factor": "factor", "C": "factor", "lin": "lin", "poly": "poly", "legendre": "legendre"}
+# Each family: its links, of which the first is the default, and what a second column holds.
+_FAMILIES = {
+    "ordinal": (("probit", "logit"), None),
+    "binomial": (("logit", "probit"), "trials"),
+    "poisson": (("log",), "exposures"),
+}
 # Each random function: the term's name (None: after its column), and its own options.
 _RANDOM: dict[str, tuple[str | None, dict[str, Any]]] = {
     "animal": ("animal", {}),
@@ -49,10 +56,10 @@ def parse_formula(text: str) -> Formula:
         random = [node for node in nodes if node.kind == "call" and node.text in _RANDOM]
         fixed = reader.with_intercept([node for node in nodes if node not in random])
         specs = reader.random_terms(random)
-        for trait in map(reader.trait, traits):
+        for trait, family in map(reader.trait, traits):
             if trait.name in equations:
                 raise fault(text, trait.position, f"The trait '{trait.name}' appears twice.")
-            equations[trait.name] = Equation(trait, fixed, specs)
+            equations[trait.name] = Equation(trait, fixed, specs, family)
     limits.enforce("traits", len(equations), limits.TRAITS)
     return Formula(text, tuple(equations.values()))
 
@@ -101,11 +108,27 @@ class _Reader:
             return ((),)
         return ((self.variable(node),),)
 
-    def trait(self, node: Node) -> Variable:
+    def trait(self, node: Node) -> tuple[Variable, Family | None]:
+        if node.kind == "call" and node.text in _FAMILIES:
+            return self.family(node)
         if node.kind == "call" and node.text not in TRANSFORMS:
+            within = "log(), log10() or sqrt(), or within ordinal(), binomial() or poisson()"
             advice = "Several traits are written [y1, y2], and any other function needs a column."
-            raise self.fault(node, f"A trait can be within log(), log10() or sqrt(). {advice}")
-        return self.covariate(node, "lin")
+            raise self.fault(node, f"A trait can be within {within}. {advice}")
+        return self.covariate(node, "lin"), None
+
+    def family(self, node: Node) -> tuple[Variable, Family]:
+        links, second = _FAMILIES[node.text]
+        columns = [self.column(child, "lin") for child in node.children if child.kind != "="]
+        if not 1 <= len({own.column for own in columns}) == len(columns) <= 1 + bool(second):
+            further = f", and perhaps another of {second}" * bool(second)
+            raise self.fault(node, f"{node.text}() takes one column{further}.")
+        given = [child for child in node.children if child.kind == "="]
+        chosen = [self.option(child, {"link": links[0]}) for child in given] or links[:1]
+        if len(chosen) > 1 or chosen[0] not in links:
+            offered = " or ".join(f'"{link}"' for link in links)
+            raise self.fault(given[-1], f"{node.text}() has one link, which is {offered}.")
+        return columns[0], Family(node.text, chosen[0], columns[1].column if columns[1:] else None)
 
     def variable(self, node: Node) -> Variable:
         if node.kind != "call":

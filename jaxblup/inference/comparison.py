@@ -39,7 +39,8 @@ def likelihood_ratio_test(null: Fit, full: Fit) -> LikelihoodRatio:
 
     Args:
         null, full: Fits with the same records and fixed effects. Monte Carlo fits should have one
-            key; if their error could turn the test at 5%, that is a warning.
+            key; if their error could turn the test at 5%, that is a warning. Fits by "laplace" may
+            differ in their fixed effects too.
 
     Returns:
         A named tuple: statistic, df, p_value, and mixture, the weight of each χ² by its degrees of
@@ -50,17 +51,20 @@ def likelihood_ratio_test(null: Fit, full: Fit) -> LikelihoodRatio:
         >>> jb.likelihood_ratio_test(null, jb.reml(model)).mixture
         {1: 0.5, 0: 0.5}
     """
+    for fit in (fit for fit in (null, full) if fit.method != "laplace"):
+        fit.model.require_gaussian("The test of REML fits", "Fit both with method='laplace'.")
     if not (null.converged and full.converged) or null.loglik is None or full.loglik is None:
         raise InputError("The test needs two converged fits, each with its likelihood.")
     responses = [np.where(fit.model.observed, fit.model.y, np.nan) for fit in (null, full)]
     same_records = np.array_equal(responses[0], responses[1], equal_nan=True)
-    if not same_records or _mean_model(null) != _mean_model(full):
+    same_records &= null.model.families == full.model.families
+    if not same_records or (null.method != "laplace" and _mean_model(null) != _mean_model(full)):
         raise InputError(
             "Restricted likelihoods compare only for the same records and fixed effects."
         )
     df, statistic = full.parameters - null.parameters, 2 * (full.loglik - null.loglik)
     error = 2 * _error_of_difference(null, full)
-    is_sampled = null.method != "exact" or full.method != "exact"
+    is_sampled = bool(null.samples or full.samples)
     # A sampled fit also ends a little short of the optimum.
     if df < 1 or statistic < -0.01 - 4 * error - 0.2 * is_sampled * full.parameters:
         raise InputError(
@@ -91,7 +95,7 @@ def likelihood_ratio_test(null: Fit, full: Fit) -> LikelihoodRatio:
 
 def _error_of_difference(null: Fit, full: Fit) -> float:
     """Fits with one key share their probes, and most of their noise cancels."""
-    first, second = (None if fit.method == "exact" else fit.probes for fit in (null, full))
+    first, second = (fit.probes if fit.samples else None for fit in (null, full))
     if first is not None and second is not None and len(first) == len(second):
         return error_of_mean(second - first)
     return float(np.hypot(null.loglik_error or 0, full.loglik_error or 0))

@@ -14,6 +14,7 @@ from jaxtyping import ArrayLike, Float, UInt32
 from jaxblup.arrays import HostMask, HostMatrix, to_device, to_host
 from jaxblup.codec import storable
 from jaxblup.estimation.layout import Layout
+from jaxblup.exact.laplace import Laplace
 from jaxblup.exceptions import InputError
 from jaxblup.inference.probes import error_of_mean, probed
 from jaxblup.inference.profile import Interval, Surface
@@ -24,6 +25,8 @@ from jaxblup.keys import from_words
 from jaxblup.model.model import Model
 from jaxblup.model.named import Named, with_parameters
 from jaxblup.model.variances import Variances
+from jaxblup.solve.blup import blup
+from jaxblup.solve.solution import Solution
 
 Numbers = Float[np.ndarray, "..."]
 ByTerm = dict[str, dict[str, Any]]
@@ -75,6 +78,7 @@ class Fit:
     layout: Layout
     free: HostMask
     uncertainty: Uncertainty
+    cuts: dict[str, list[float]] | None = None  # the thresholds
 
     @property
     def rounds(self) -> int:
@@ -87,6 +91,21 @@ class Fit:
         beside them, under keys like "spatial.col", so this is all that `blup` needs."""
         variances = self.layout.variances(self.uncertainty.values)
         return {name: to_device(own) for name, own in variances.items()}
+
+    @property
+    def thresholds(self) -> dict[str, list[float]]:
+        """For each ordinal trait, those between its classes, as estimated with the variances."""
+        return {trait: list(own) for trait, own in (self.cuts or {}).items()}
+
+    @cached_property
+    def solution(self) -> Solution:
+        """`blup` at the estimates. After "laplace" it has the fixed effects and the thresholds that
+        maximise that likelihood, and the conditional modes, as lme4 reports them."""
+        if self.method == "laplace":
+            return Laplace(self.model, None).solution(
+                self.layout.variances(self.uncertainty.values)
+            )
+        return blup(self.model, self.variances)
 
     @property
     def parameter_values(self) -> ByTerm:
@@ -143,13 +162,20 @@ class Fit:
 
     @property
     def parameters(self) -> int:
-        """How many values were estimated, counting only what the data can separate."""
-        return int(self.free.sum()) - len(self.uncertainty.confounded)
+        """How many values were estimated, counting only what the data can separate. After
+        "laplace" that includes the fixed effects and the thresholds."""
+        count = int(self.free.sum()) - len(self.uncertainty.confounded)
+        if self.method != "laplace":
+            return count
+        fixed = np.sum(self.model.fixed.free) + np.sum(self.model.fixed.absorbed_free)
+        cuts = [{0.0, *filter(np.isfinite, own)} for own in self.thresholds.values()]
+        return count + int(fixed) + sum(len(own) - 1 for own in cuts)
 
     @property
     def loglik(self) -> float | None:
         """The restricted log-likelihood, as lme4 reports it. A Monte Carlo fit samples it when it
-        is first asked for; it is None, with a warning, if that fails.
+        is first asked for; it is None, with a warning, if that fails. With classes or counts only
+        "laplace" has one, which is not restricted.
         """
         if self.exact_loglik is not None:
             return self.exact_loglik
@@ -165,6 +191,8 @@ class Fit:
     @cached_property
     def probes(self) -> Numbers | None:
         """Each probe's estimate of the log-likelihood."""
+        if self.model.families:
+            return None
         return probed(self.model, self.variances, from_words(self.key))
 
     def profile(
@@ -174,6 +202,7 @@ class Fit:
         scalar function of the variances, or a name as in the summary: "animal", "heritability
         weight", "correlation animal[milk, fat]", "spatial.col".
         """
+        self.model.require_gaussian("A profile")
         if not self.converged:
             raise InputError("A profile needs a converged fit.")
         function = (
@@ -207,7 +236,8 @@ class Fit:
 
     @property
     def heritability(self) -> dict[str, Estimate]:
-        """By trait, and for a second column such as the dam by `trait_column`."""
+        """By trait, and for a second column such as the dam by `trait_column`. For classes and
+        counts it is on the scale of the link, and "trait (observed)" is on that of the records."""
         return self._ratios["heritability"]
 
     @property
@@ -243,7 +273,7 @@ class Fit:
 
     @cached_property
     def _definitions(self) -> dict[str, dict[str, Ratio]]:
-        return ratios_of(with_parameters(self.model, self.variances))
+        return ratios_of(with_parameters(self.model, self.variances), self.variances)
 
     @cached_property
     def _ratios(self) -> dict[str, dict[str, Estimate]]:

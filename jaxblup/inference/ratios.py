@@ -4,14 +4,17 @@ from collections.abc import Callable
 from itertools import product
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
-from jaxblup.arrays import HostIndex, HostMask, HostMatrix, HostVector
+from jaxblup.arrays import HostIndex, HostMask, HostMatrix, HostVector, to_host
 from jaxblup.covariance.base import Covariance
 from jaxblup.covariance.parameters import declared
 from jaxblup.estimation.layout import Layout
+from jaxblup.inference.observed_scale import as_observed, on_the_link
 from jaxblup.model.model import Model
 from jaxblup.model.named import within
+from jaxblup.model.outcomes import Outcome, outcomes_of
 from jaxblup.model.random import Incidence, RandomTerm
 from jaxblup.model.terms import (
     GENETIC_FUNCTIONS,
@@ -122,14 +125,32 @@ class _Trait:
         return weights
 
     def phenotypic(self) -> Weights:
+        terms = {spec.name: self.of_term(spec) for spec in self.specs}
+        return terms if self.model.residual.replaced_by else terms | self._residual()
+
+    def _residual(self) -> Weights:
         residual = self.model.residual
         classes = np.asarray(residual.pattern_class)[np.asarray(residual.pattern)][self.seen]
         shares = np.bincount(classes, minlength=len(residual.names)) / len(classes)
         unit = np.diag(np.arange(len(self.model.traits)) == self.trait)
-        terms = {spec.name: self.of_term(spec) for spec in self.specs}
-        if residual.replaced_by:
-            return terms
-        return terms | {name: share * unit for name, share in zip(residual.names, shares)}
+        return {name: share * unit for name, share in zip(residual.names, shares)}
+
+    def totals(self, outcome: Outcome | None, variances: Variances) -> dict[str, Weights]:
+        """The phenotypic variance on each scale, by the ending of its labels."""
+        total = self.phenotypic()
+        if outcome is None:
+            return {"": total}
+        residual = self._residual()  # its variance is held at 1
+        terms = {name: own for name, own in total.items() if name not in residual}
+        random = float(total_of(terms, jax.tree.map(to_host, variances)))
+        scales = {"": (1.0, on_the_link(outcome)), " (observed)": as_observed(outcome, random)}
+        return {
+            ending: {
+                name: own * (of_residual if name in residual else slope)
+                for name, own in total.items()
+            }
+            for ending, (slope, of_residual) in scales.items()
+        }
 
     def heritable(self) -> dict[str, Weights]:
         """The additive variance of each genetic term and slot, by label."""
@@ -170,13 +191,16 @@ class _Trait:
         return {self.name: {spec.name: self.of_term(spec, (spec.keys[0],)) for spec in lasting}}
 
 
-def ratios_of(model: Model) -> dict[str, dict[str, Ratio]]:
-    """Each heritability and repeatability, by label."""
+def ratios_of(model: Model, variances: Variances) -> dict[str, dict[str, Ratio]]:
+    """Each heritability and repeatability, by label. Those on an observed scale hold near these
+    variances."""
     ratios: dict[str, dict[str, Ratio]] = {"heritability": {}, "repeatability": {}}
+    outcomes = {own.trait: own for own in outcomes_of(model, np.zeros((1, 1), bool))}
     for trait in (_Trait(model, t) for t in range(len(model.traits))):
-        total = trait.phenotypic()
+        totals, scales = trait.totals(outcomes.get(trait.trait), variances), trait.scales()
         for own, tops in zip(ratios.values(), (trait.heritable(), trait.repeatable())):
-            own |= {label: Ratio(top, total, trait.scales()) for label, top in tops.items()}
+            for (label, top), (ending, total) in product(tops.items(), totals.items()):
+                own[label + ending] = Ratio(top, total, scales)
     return ratios
 
 

@@ -12,8 +12,10 @@ from jaxtyping import PRNGKeyArray
 
 from jaxblup.arrays import HostMask, is_concrete
 from jaxblup.estimation.algorithm import MONTE_CARLO, Algorithm
-from jaxblup.estimation.driver import Driver, RoundWatcher
+from jaxblup.estimation.driver import Approximation, Driver, RoundWatcher
+from jaxblup.estimation.laplace_evidence import LaplaceEvidence
 from jaxblup.estimation.parameters import Parameters
+from jaxblup.estimation.propagation import Propagation
 from jaxblup.estimation.rounds import SAMPLES, SAMPLES_IF_LARGE, RemlState, first_state
 from jaxblup.estimation.saving import Saver, restore_any
 from jaxblup.estimation.stopping import Round, StoppingRule, Verdict
@@ -41,11 +43,12 @@ from jaxblup.solve.equations import is_large
 if TYPE_CHECKING:
     import optax
 
-METHODS = ("auto", "exact", *MONTE_CARLO)
-_TOLERANCE = {"exact": 2e-3, "ai": 0.05, "em": 0.1, "gradient": 0.1}
+METHODS = ("auto", "exact", "laplace", *MONTE_CARLO)
+WITHOUT_DRAWS = ("exact", "laplace")
+_TOLERANCE = {"exact": 2e-3, "laplace": 2e-4, "ai": 0.05, "em": 0.1, "gradient": 0.1}
 _FLOAT32_TOLERANCE = 0.05
 _ROUNDS_WITH_PARAMETERS = 300  # their likelihood can have long, curved ridges
-_MAX_ROUNDS = {"exact": 100, "ai": 100, "em": 5_000, "gradient": 2_000}
+_MAX_ROUNDS = {"exact": 100, "laplace": 100, "ai": 100, "em": 5_000, "gradient": 2_000}
 
 
 @resuming_dense
@@ -72,12 +75,15 @@ def reml(
 ) -> Fit:
     """Estimate the variance components by restricted maximum likelihood.
 
+    With classes or counts, "exact" and "ai" approximate it by expectation propagation.
+
     Args:
         model: From `build_model`.
         key: From `jax.random.key(seed)`; needed for the Monte Carlo algorithms.
         method: "exact" (average information, with the likelihood), the Monte Carlo algorithms "ai",
             "em" and "gradient", or "auto": exact where that is cheap, else ai. With a key it is
-            also ai for a large model of over 25,000 equations.
+            also ai for a large model of over 25,000 equations. For classes and counts alone,
+            "laplace" maximises the Laplace likelihood, as lme4 does.
         samples: For each round's traces; by default 64, or 32 for a large model. The Monte Carlo
             error is about one standard error / √samples.
         start: Starting values for some or all terms and parameters; by default they come from the
@@ -111,7 +117,8 @@ def reml(
         )
     choices = _choices(model, choose("REML method", method, METHODS), samples, key, memory, mesh)
     method, samples = choices[0]
-    route = exact_route(model, memory) if method == "exact" else None
+    _check_families(model, method, draws, formulation)
+    route = exact_route(model, memory) if method in WITHOUT_DRAWS else None
     if key is None and not route:
         raise InputError(
             f"The {method} method draws samples, so it needs key=jax.random.key(seed)."
@@ -131,10 +138,37 @@ def reml(
             method, route = saver.method, exact_route(model, memory)
 
     rule = _stopping_rule(method, state, tol, max_rounds)
-    state, rounds = Driver(model, route, rule, saver, callback).run(state, rounds)
+    approximation = _approximation(model, method, memory, rule.tol)
+    state, rounds = Driver(model, route, rule, saver, callback, approximation).run(state, rounds)
     fit = _conclude(model, method, state, rounds, rule.verdict(rounds))
+    if approximation:
+        found = approximation.thresholds(fit.layout.variances(fit.uncertainty.values), state)
+        fit = replace(fit, cuts={model.traits[t]: own.tolist() for t, own in found.items()})
     _warn_of_weaknesses(fit)
     return fit
+
+
+def _check_families(model: Model, method: str, draws: str, formulation: str) -> None:
+    gaussian = [name for t, name in enumerate(model.traits) if t not in model.non_gaussian]
+    if method == "laplace" and gaussian:
+        raise InputError(
+            f"The method laplace is for classes and counts alone, and '{gaussian[0]}' is Gaussian. "
+            "The default method takes both kinds."
+        )
+    if method in ("em", "gradient"):
+        model.require_gaussian(f"The method {method}", "Use exact, ai or laplace.")
+    if draws != "fixed":
+        model.require_gaussian(f"REML with {draws} draws")
+    if formulation != "gc1":
+        model.require_gaussian(f"The formulation {formulation}")
+
+
+def _approximation(
+    model: Model, method: str, memory: float | None, tol: float
+) -> Approximation | None:
+    if method == "laplace":
+        return LaplaceEvidence(model, memory)
+    return Propagation(model, method == "exact", memory, tol) if model.families else None
 
 
 def _choices(
@@ -148,6 +182,8 @@ def _choices(
     """The method and the samples to use, then the others that a checkpoint may have begun with."""
     if method != "auto":
         methods = [method]
+    elif not model.terms and len(model.non_gaussian) == len(model.traits):
+        methods = ["laplace"]  # which is then the exact likelihood
     elif key is not None and sampling_is_quicker(model):
         methods = ["ai", "exact"]
     else:
@@ -204,8 +240,8 @@ def _conclude(
         method=method,
         converged=verdict.converged and not status,
         reason=reason,
-        samples=None if method == "exact" else state.settings.samples,
-        exact_loglik=verdict.summary.loglik if method == "exact" else None,
+        samples=None if method in WITHOUT_DRAWS else state.settings.samples,
+        exact_loglik=None if np.isnan(verdict.summary.loglik) else verdict.summary.loglik,
         key=np.asarray(state.key),
         history=[recorded(one) for one in rounds],
         layout=parameters.whole,

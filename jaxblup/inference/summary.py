@@ -1,10 +1,13 @@
 """A fit in words and a table, as text or HTML."""
 
 import html
-from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+
+from jaxblup.model.dispersion import required_entries
+from jaxblup.model.model import Model
 
 if TYPE_CHECKING:
     from jaxblup.inference.fit import Estimate, Fit
@@ -38,9 +41,12 @@ def html_table(rows: Rows) -> str:
 def headline(fit: "Fit") -> list[str]:
     samples = f", {fit.samples} samples" if fit.samples else ""
     outcome = "converged" if fit.converged else "NOT CONVERGED"
-    lines = [
-        f"REML ({_NAMES[fit.method]}{samples}): {outcome} after {fit.rounds} round(s), {fit.reason}"
-    ]
+    if fit.method == "laplace":
+        title = "Maximum likelihood (Laplace)"
+    else:
+        propagation = " with expectation propagation" * bool(fit.model.families)
+        title = f"REML ({_NAMES[fit.method]}{propagation}{samples})"
+    lines = [f"{title}: {outcome} after {fit.rounds} round(s), {fit.reason}"]
     if fit.loglik is not None:
         error = f" ± {fit.loglik_error:.2g} by sampling" if fit.loglik_error else ""
         lines.append(f"log-likelihood {fit.loglik:.3f}{error}, AIC {fit.aic:.3f}")
@@ -48,7 +54,7 @@ def headline(fit: "Fit") -> list[str]:
 
 
 def estimates(fit: "Fit") -> Rows:
-    layout, columns = fit.layout, 3 if fit.method == "exact" else 4
+    layout, columns = fit.layout, 4 if fit.samples else 3
     spreads = (fit.uncertainty.covariance, fit.uncertainty.monte_carlo)
     by_place = list(zip(fit.uncertainty.values, *map(fit.uncertainty.errors, spreads)))
     rows = [["", "estimate", "std. error", "Monte Carlo error"]]
@@ -63,7 +69,7 @@ def estimates(fit: "Fit") -> Rows:
 
     for j, (m, a, b) in enumerate(layout.entries):
         is_formed = layout.names[m] in layout.formed
-        if a == b or not is_formed:
+        if (a == b or not is_formed) and not _is_absent(fit, j):
             kind = "variance" if a == b else "covariance"
             add(f"{kind} {layout.label(j)}", by_place[j], ".6g", fit.free[j] or is_formed)
     for j in range(len(layout.entries), layout.count):
@@ -74,9 +80,26 @@ def estimates(fit: "Fit") -> Rows:
     left_out = [*_too_many(fit), *["residual"] * bool(fit.model.residual.replaced_by)]
     correlations = [fit.correlations(name) for name in layout.names]
     for j, (m, a, b) in enumerate(layout.entries):
-        if a != b and layout.names[m] not in left_out:
+        if a != b and layout.names[m] not in left_out and not _is_absent(fit, j):
             add(f"correlation {layout.label(j)}", (part[a, b] for part in correlations[m]), ".3f")
     return [row[:columns] for row in rows]
+
+
+def _is_absent(fit: "Fit", place: int) -> bool:
+    """Whether it is a residual covariance that classes or counts cannot have."""
+    matrix, a, b = fit.layout.entries[place]
+    is_residual = fit.layout.names[matrix] in fit.model.residual.names
+    return is_residual and required_entries(fit.model)[a, b] == 0
+
+
+def thresholds(model: Model, found: Mapping[str, Any]) -> list[str]:
+    """Each stands between its two classes."""
+    lines = []
+    for trait, own in found.items():
+        first, *others = model.non_gaussian[model.traits.index(trait)].classes
+        rest = "".join(f" | {float(at):.4f} | {name}" for at, name in zip(own, others))
+        lines.append(f"thresholds of {trait}: {first}{rest}")
+    return lines
 
 
 def _too_many(fit: "Fit") -> list[str]:
@@ -93,7 +116,8 @@ def _range_of(correlations: "Estimate") -> str:
 
 
 def formulas(fit: "Fit") -> list[str]:
-    lines = [f"{label} = {formula}" for label, formula in fit.formulas.items()]
+    lines = thresholds(fit.model, fit.thresholds)
+    lines += [f"{label} = {formula}" for label, formula in fit.formulas.items()]
     for name in _too_many(fit):
         lines.append(f"the correlations of {name} {_range_of(fit.correlations(name))}")
     return lines

@@ -41,11 +41,11 @@ def masked(model: Model, mask: Seen, keep_base: bool = False) -> Model:
         model,
         y=on_device(namespace(y).where(mask_of_y, y, np.nan)),
         residual=replace(model.residual, **own),
-        fixed=_settled(model, seen * residual.weights, keep_base),
+        fixed=settled(model, seen * residual.weights, keep_base),
     )
 
 
-def _settled(model: Model, weights: Any, keep_base: bool) -> Fixed:
+def settled(model: Model, weights: Any, keep_base: bool) -> Fixed:
     """It is the host's work, so anything traced takes a callback."""
     fixed = model.fixed
     grouped = [model.term(groups.term) for groups in fixed.groups]

@@ -30,6 +30,7 @@ from jaxblup.model.random import Incidence, RandomTerm
 from jaxblup.model.residual import Residual
 from jaxblup.model.stamp import Stamp
 from jaxblup.model.storing import PARTS
+from jaxblup.model.terms import Family
 from jaxblup.model.transforms import outside_domain
 from jaxblup.model.whitening import rewhitened
 
@@ -44,7 +45,8 @@ class Model(eqx.Module):
     order of their animals, so that gathers and scatters run through memory in order.
 
     Attributes:
-        y: (records, traits), with NaN where a trait was not seen.
+        y: (records, traits), with NaN where a trait was not seen. A class that is no number has its
+            place in the order, from 0.
         covariates: (records,) for each column, before any transformation.
 
     Example:
@@ -63,6 +65,9 @@ class Model(eqx.Module):
     description: Description = eqx.field(static=True)
     plan: Plan = derived(lambda model: plan_for(model.predictor))
     filled: dict[str, Int[Array, ""]] | None = None  # in a padded model, the rows that are true
+    # By trait, with None for a Gaussian one, unless all are.
+    families: tuple[Family | None, ...] | None = eqx.field(static=True, default=None)
+    sizes: Float[Array, "records traits"] | None = None  # the trials or exposures, as stored
 
     @property
     def traits(self) -> tuple[str, ...]:
@@ -88,6 +93,16 @@ class Model(eqx.Module):
     @property
     def variance_names(self) -> tuple[str, ...]:
         return (*(term.name for term in self.terms), *self.residual.names)
+
+    @property
+    def non_gaussian(self) -> dict[int, Family]:
+        """By the number of their trait."""
+        return {trait: family for trait, family in enumerate(self.families or ()) if family}
+
+    def require_gaussian(self, who: str, advice: str = "") -> None:
+        for trait, family in self.non_gaussian.items():
+            kind = f"{family.name}({self.traits[trait]})"
+            raise InputError(f"{who} needs Gaussian traits, and not {kind}. {advice}".strip())
 
     @property
     def is_peeled(self) -> bool:
@@ -138,7 +153,18 @@ class Model(eqx.Module):
                 raise InputError(
                     "The response lacks values that the model has; with_observed leaves them out."
                 )
+            self._require_possible(np.asarray(y)[np.asarray(self.order)], seen)
         return replace(self, y=y)
+
+    def _require_possible(self, stored: np.ndarray, seen: np.ndarray) -> None:
+        sizes = np.ones(stored.shape) if self.sizes is None else np.asarray(self.sizes)
+        for trait, family in self.non_gaussian.items():
+            is_wrong = seen[:, trait] & ~family.can_be(stored[:, trait], sizes[:, trait])
+            for record in np.flatnonzero(is_wrong):
+                raise InputError(
+                    f"{family.name}({self.traits[trait]}) cannot be {stored[record, trait]:g}, as "
+                    f"it is in row {int(self.order[record])} of the response."
+                )
 
     def with_observed(self, mask: Bool[ArrayLike, "records ..."]) -> Model:
         """The model without the values where a (records,) or (records, traits) mask is False. Fixed

@@ -91,6 +91,7 @@ def _grown(model: Model) -> Model:
         fixed=_fixed(model.fixed, records, least, {term.name: term for term in terms}),
         terms=terms,
         residual=_residual(model.residual, records),
+        sizes=None if model.sizes is None else resized(model.sizes, records, 1),
         filled={name: to_device(rows) for name, rows in filled.items()},
     )
 
@@ -163,4 +164,10 @@ def _residual(residual: Residual, records: int) -> Residual:
         pattern_class=to_device(resized(classes, records)),
         class_spill=_spill(classes, len(residual.names), records),
         weights=resized(residual.weights, records, 1),
+        working=None if residual.working is None else _with_identities(residual.working, records),
     )
+
+
+def _with_identities(blocks: Any, records: int) -> Any:
+    identities = np.tile(np.eye(blocks.shape[1]), (records - len(blocks), 1, 1))
+    return to_device(np.concatenate([blocks, identities]))

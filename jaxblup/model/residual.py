@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxblup.arrays import Blocks, Columns, Index, Square, take
-from jaxblup.kernels.blocks import invert_within, multiply
+from jaxblup.kernels.blocks import invert_within, multiply, square_roots
 from jaxblup.kernels.sums import Spill, level_sums
 
 
@@ -25,6 +25,8 @@ class Residual(eqx.Module):
     names: tuple[str, ...] = eqx.field(static=True)  # one covariance matrix a class
     # The terms that are the residual, as ar1(nugget=false) is. R is then zero.
     replaced_by: tuple[str, ...] | None = eqx.field(static=True, default=None)
+    # In a working model, each record's own R in place of its class's; see liabilities.py.
+    working: Blocks | None = None
 
     @property
     def observed(self) -> Bool[Array, "records traits"]:
@@ -45,6 +47,21 @@ class Residual(eqx.Module):
         """Each record's block; with one pattern, the single block, which broadcasts."""
         return blocks if len(blocks) == 1 else take(blocks, self.pattern)
 
+    def covariances(self, variances: Mapping[str, Square]) -> Blocks:
+        """Each record's R, or the single one, before its weights."""
+        if self.working is not None:
+            return self.working
+        return self.for_records(self.by_pattern(variances))
+
+    def roots(self, roots: Mapping[str, Square]) -> Blocks:
+        """Their square roots, given those of the classes."""
+        return self.covariances(roots) if self.working is None else square_roots(self.working)
+
+    def _precisions(self, variances: Mapping[str, Square]) -> Blocks:
+        if self.working is not None:
+            return invert_within(self.working, self.observed)
+        return self.for_records(self.precision(variances))
+
     def class_sums(self, x: Float[Array, "records ..."]) -> Float[Array, "classes ..."]:
         return level_sums(x, self.classes, len(self.names), self.class_spill)
 
@@ -52,21 +69,22 @@ class Residual(eqx.Module):
     def root_weights(self) -> Columns:
         return jnp.sqrt(self.weights)[:, :, None]
 
-    def record_precision(self, precision: Blocks) -> Blocks:
+    def record_precision(self, variances: Mapping[str, Square]) -> Blocks:
         """Each record's R⁻¹, with its weights."""
-        return self.for_records(precision) * self.root_weights * self.root_weights.mT
+        return self._precisions(variances) * self.root_weights * self.root_weights.mT
 
-    def weigh(self, precision: Blocks, e: Columns) -> Columns:
+    def weigh(self, variances: Mapping[str, Square], e: Columns) -> Columns:
         """R⁻¹ e."""
-        return self._weighted(precision, self.weights, e)
+        return _weighted(self._precisions(variances), self.weights, e)
 
     def matvec(self, variances: Mapping[str, Square], x: Columns) -> Columns:
         """R x, over all traits."""
-        return self._weighted(self.by_pattern(variances), 1 / self.weights, x)
+        return _weighted(self.covariances(variances), 1 / self.weights, x)
 
-    def _weighted(self, blocks: Blocks, weights: Array, x: Columns) -> Columns:
-        """√weights · block · √weights · x."""
-        if weights.shape[1] == 1:
-            return multiply(self.for_records(blocks), x) * weights[:, :, None]
-        root = jnp.sqrt(weights)[:, :, None]
-        return multiply(self.for_records(blocks), x * root) * root
+
+def _weighted(blocks: Blocks, weights: Array, x: Columns) -> Columns:
+    """√weights · block · √weights · x."""
+    if weights.shape[1] == 1:
+        return multiply(blocks, x) * weights[:, :, None]
+    root = jnp.sqrt(weights)[:, :, None]
+    return multiply(blocks, x * root) * root

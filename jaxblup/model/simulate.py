@@ -2,23 +2,26 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxblup.arrays import Columns, Index, per_row
 from jaxblup.kernels.blocks import multiply
 from jaxblup.kernels.draws import Distribution, normal, source
+from jaxblup.model.dispersion import with_implied_covariances
 from jaxblup.model.model import RESIDUAL, Effects, Model
 from jaxblup.model.named import at_variances
 from jaxblup.model.padding import padded
+from jaxblup.model.scales import on_own_scales, scales_of
 from jaxblup.model.variances import GivenVariances, Variances, are_valid, roots_of
 
 
 class Simulation(NamedTuple):
-    """A draw from a model, with all fixed effects zero and no trait missing.
+    """A draw from a model, with no trait missing.
 
     Attributes:
         effects: The true effects by term, each (levels, effects).
@@ -66,7 +69,7 @@ def drawn(
 
 def residual_draw(model: Model, roots: Variances, draws: Effects) -> Columns:
     residual = model.residual
-    e = multiply(residual.for_records(residual.by_pattern(roots)), draws[RESIDUAL])
+    e = multiply(residual.roots(roots), draws[RESIDUAL])
     return e / residual.root_weights
 
 
@@ -87,13 +90,24 @@ def realise(model: Model, roots: Variances, draws: Effects) -> Realised:
     return Realised(effects, e, sum(parts, e))
 
 
-def simulate(model: Model, variances: GivenVariances, *, key: PRNGKeyArray) -> Simulation:
+def simulate(
+    model: Model,
+    variances: GivenVariances,
+    *,
+    key: PRNGKeyArray,
+    mean: Mapping[str, ArrayLike] | None = None,
+    thresholds: Mapping[str, ArrayLike] | None = None,
+) -> Simulation:
     """Draw true effects and a response. Pure; traced variances that are invalid give NaN.
 
     Args:
         model: From `build_model`.
         variances: By term name, and "residual": a number, or an (effects, effects) matrix.
         key: From `jax.random.key(seed)`.
+        mean: By trait, X β on the scale of its link: a number, or one for each record. By default
+            it is zero for a Gaussian trait; for others it gives the data's shares or rate where the
+            random effects are zero.
+        thresholds: By ordinal trait, those between its classes; by default from the same shares.
 
     Returns:
         A `Simulation`.
@@ -105,16 +119,20 @@ def simulate(model: Model, variances: GivenVariances, *, key: PRNGKeyArray) -> S
         (200, 1)
     """
     model, matrices = at_variances(model, variances)
-    shape = padded(model, matrices, key)
-    effects, y = _simulate(shape.model, matrices, key)
+    shape, scales = padded(model, matrices, key), scales_of(model, mean or {}, thresholds or {})
+    effects, y, e = _simulate(shape.model, with_implied_covariances(model, matrices), key)
     effects = {name: shape.cut(u, name) for name, u in effects.items()}
-    return Simulation(effects, shape.cut(y, RESIDUAL))
+    y, e = shape.cut(y, RESIDUAL), shape.cut(e, RESIDUAL)
+    return Simulation(effects, on_own_scales(model, scales, y, e, key) if scales else y)
 
 
 @jax.jit
-def _simulate(model: Model, variances: Variances, key: PRNGKeyArray) -> Simulation:
+def _simulate(
+    model: Model, variances: Variances, key: PRNGKeyArray
+) -> tuple[Effects, Array, Array]:
+    """The effects, y and its residuals."""
     roots = roots_of(variances)
     truth = realise(model, roots, standard_draws(model, key, jnp.arange(1)))
-    columns = Simulation(truth.effects, model.in_given_order(truth.y))
+    columns = (truth.effects, *map(model.in_given_order, (truth.y, truth.residuals)))
     valid = are_valid(variances, roots)
     return jax.tree.map(lambda x: jnp.where(valid, x[..., 0], jnp.nan), columns)

@@ -21,7 +21,7 @@ from jaxblup.model.description import (
 from jaxblup.model.fixed import Fixed, FixedTerm, Groups
 from jaxblup.model.random import Incidence, RandomTerm
 from jaxblup.model.residual import Residual
-from jaxblup.model.terms import Equation, Formula, Key, RandomSpec, Variable
+from jaxblup.model.terms import Equation, Family, Formula, Key, RandomSpec, Variable
 from jaxblup.pedigree.metafounders import WithMetafounders
 from jaxblup.pedigree.pedigree import Pedigree
 from jaxblup.pedigree.relationship import Relationship
@@ -30,5 +30,5 @@ PARTS = (
     Fixed, FixedTerm, Groups, RandomTerm, Incidence, Residual, Spill, Relationship, Links, Entries,
     Description, FixedDescription, TermDescription, Source, Regressors, Coding, Polynomials,
     Formula, Equation, RandomSpec, Key, Variable, Pedigree, Genotypes,
-    Imputation, Spectrum, WithMetafounders,
+    Imputation, Spectrum, WithMetafounders, Family,
 )  # fmt: skip

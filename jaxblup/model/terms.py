@@ -5,7 +5,10 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from jaxblup import limits
+from jaxblup.arrays import namespace
 from jaxblup.exceptions import FormulaError
 
 PEDIGREE_FUNCTIONS = ("animal", "sire_mgs", "single_step")
@@ -104,10 +107,33 @@ class RandomSpec:
 
 
 @dataclass(frozen=True)
+class Family:
+    """Of a trait that is not Gaussian."""
+
+    name: str  # ordinal, binomial or poisson
+    link: str
+    size: str | None = None  # the column of trials, or of exposures
+    classes: tuple[str, ...] = ()  # in order, if each record has one
+    values: tuple[float, ...] = ()  # that stand for them in y
+
+    @property
+    def may_covary(self) -> bool:
+        """Whether each record has one Gaussian residual, which can covary with other traits'."""
+        return self.link == "probit" and self.size is None
+
+    def can_be(self, y: Any, size: Any) -> Any:
+        """Whether each value is possible."""
+        if self.name == "ordinal":
+            return namespace(y).isin(y, np.array(self.values, y.dtype))
+        return (y >= 0) & (y % 1 == 0) & ((y <= size) | (self.name == "poisson"))
+
+
+@dataclass(frozen=True)
 class Equation:
     trait: Variable
     fixed: tuple[Product, ...]
     random: tuple[RandomSpec, ...]
+    family: Family | None = None
 
     def variables(self) -> Iterator[Variable]:
         """The factors and covariates without which a record of this trait cannot be used."""
@@ -144,6 +170,8 @@ class Formula:
             levels = [column for key in keys for column in key.columns]
             sites = [Variable(s.by, "factor", position=s.position) for s in equation.random if s.by]
             yield from (equation.trait, *equation.variables(), *levels, *sites)
+            if equation.family and equation.family.size:
+                yield Variable(equation.family.size, "lin", position=equation.trait.position)
 
 
 def distinct(products: Sequence[Product]) -> tuple[Product, ...]:

@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool
 from jaxblup.arrays import HostMatrix, Square, contract, is_concrete
 from jaxblup.exceptions import InputError, listing
 from jaxblup.kernels.blocks import square_root
+from jaxblup.model.dispersion import with_required_entries
 from jaxblup.model.model import RESIDUAL, Model
 
 Variances = dict[str, Square]  # by term
@@ -23,6 +24,8 @@ def as_matrices(model: Model, variances: GivenVariances) -> Variances:
     names = model.variance_names
     if model.residual.replaced_by:
         variances = {**variances, RESIDUAL: no_residual(model, variances.get(RESIDUAL, 0))}
+    if len(model.non_gaussian) == len(model.traits):
+        variances = {RESIDUAL: np.eye(len(model.traits)), **variances}
     if absent := [name for name in names if name not in variances]:
         raise InputError(f"No variance is given for {listing(absent)}.")
     return {name: _matrix(model, name, variances[name]) for name in names}
@@ -58,6 +61,8 @@ def _matrix(model: Model, name: str, given: Any) -> Square:
         raise InputError(
             f"The variance of '{name}' must be {size} × {size}, not shape {matrix.shape}. {order}"
         )
+    if model.families and name in model.residual.names:
+        matrix = with_required_entries(model, name, matrix)
     if concrete and (problem := _problem(model, name, matrix)):
         raise InputError(f"The variance of '{name}' {problem}. {order}")
     matrix = xp.diag(xp.diag(matrix)) if diagonal else (matrix + matrix.T) / 2

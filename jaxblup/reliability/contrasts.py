@@ -20,6 +20,7 @@ from jaxblup.model.model import Model
 from jaxblup.model.named import at_variances
 from jaxblup.model.random import RandomTerm
 from jaxblup.model.variances import GivenVariances, Variances
+from jaxblup.reliability.linearised import linearised
 from jaxblup.sampling.schedule import schedule_for
 from jaxblup.solve.blup import report_status, tolerance
 from jaxblup.solve.equations import set_up, zero_location
@@ -89,7 +90,8 @@ def contrasts(
     (model, matrices), count = at_variances(model, variances), rows.shape[0]
     limits.enforce("contrasts at once", count, limits.CONTRASTS)
     batch, tol = schedule_for(model, count).batch, tolerance(model, tol)
-    parts, statuses = [], []
+    model, further, at_mode = linearised(model, matrices, None)
+    parts, statuses = [], [int(at_mode)]
     for first in range(0, count, batch):
         chosen = rows[np.arange(first, first + batch) % count]  # the last batch wraps around
         columns = chosen.toarray().T.reshape(own.size, own.effects, batch)
@@ -100,6 +102,9 @@ def contrasts(
 
     prior, errors, explained = (np.hstack(part)[:, :count] for part in zip(*parts))
     errors = (errors + errors.T) / 2
+    if further is not None:
+        columns = rows @ to_host(further.effects[own.name]).reshape(rows.shape[1], -1)
+        errors, explained = errors + columns @ columns.T, explained - columns @ columns.T
     variance, pev = np.diag(prior), np.diag(errors)
     return Contrasts(
         variance=variance,

@@ -11,15 +11,18 @@ from jaxblup.arrays import HostMatrix, Index, to_host
 from jaxblup.exact.planning import exact_is_cheap, exact_route
 from jaxblup.exceptions import InputError, at_least, choose
 from jaxblup.kernels.draws import signs
+from jaxblup.model.extremes import extremes_of
 from jaxblup.model.model import Model
 from jaxblup.model.named import at_variances
 from jaxblup.model.simulate import realise, standard_draws
 from jaxblup.model.variances import GivenVariances, Variances
+from jaxblup.reliability.linearised import linearised
 from jaxblup.sampling.loop import accumulate, only_used, sample_equations
 from jaxblup.sampling.moments import Moments
 from jaxblup.sampling.schedule import Schedule, schedule_for
 from jaxblup.sampling.tally import Tally
 from jaxblup.solve.blup import report_status
+from jaxblup.solve.solution import Solution
 
 
 def fixed_standard_errors(
@@ -30,6 +33,7 @@ def fixed_standard_errors(
     method: str = "auto",
     samples: int = 200,
     memory: float | None = None,
+    solution: Solution | None = None,
 ) -> HostMatrix:
     """Standard errors of the fixed effects, under the constraint that `fixed_effects` states.
 
@@ -40,9 +44,11 @@ def fixed_standard_errors(
         method: "exact", "sampled", or "auto": exact where that is cheap.
         samples: A sampled error is good to 1 / √(2 · samples) of its value.
         memory: The bytes for the exact route, or for a batch of samples.
+        solution: As in `pev`.
 
     Returns:
-        An array in the layout of `Solution.fixed`, (columns, traits).
+        An array in the layout of `Solution.fixed`, (columns, traits). An infinite estimate has an
+        infinite error.
 
     Example:
         >>> errors = jb.fixed_standard_errors(model, variances)
@@ -51,18 +57,24 @@ def fixed_standard_errors(
     """
     model, matrices = at_variances(model, variances)
     choose("method", method, ("auto", "exact", "sampled"))
-    if method == "exact" or (method == "auto" and exact_is_cheap(model, memory)):
-        route = exact_route(model, memory)
-        factorised = route.factorise(jax.tree.map(to_host, matrices))
-        errors = np.zeros(route.design.free.shape)
-        errors[route.design.free] = np.sqrt(factorised.fixed_variances())
-        return errors
-    if key is None:
+    is_exact = method == "exact" or (method == "auto" and exact_is_cheap(model, memory))
+    if key is None and not is_exact:
         raise InputError("Sampled standard errors need key=jax.random.key(seed).")
-    count = at_least("samples", samples, 2)
-    tally = _sample(model, matrices, key, count, schedule_for(model, count, memory=memory))
-    report_status(tally.status, "A solve for the standard errors")
-    return np.sqrt(to_host(tally.moments["fixed"].covariance)[0, 0])
+    working, further, status = linearised(model, matrices, solution, is_exact, memory)
+    if is_exact:
+        route = exact_route(working, memory)
+        factorised = route.factorise(jax.tree.map(to_host, matrices))
+        squares = np.zeros(route.design.free.shape)
+        squares[route.design.free] = factorised.fixed_variances()
+    else:
+        count = at_least("samples", samples, 2)
+        tally = _sample(working, matrices, key, count, schedule_for(model, count, memory=memory))
+        squares = to_host(tally.moments["fixed"].covariance)[0, 0]
+        status = max(int(status), int(tally.status))
+    report_status(status, "A solve for the standard errors")
+    if further is not None:
+        squares = squares + (to_host(further.fixed) ** 2).sum(axis=-1)
+    return np.where(extremes_of(model).levels != 0, np.inf, np.sqrt(squares))
 
 
 @jax.jit(static_argnames=("count", "schedule"))

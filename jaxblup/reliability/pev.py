@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-import jax.numpy as jnp
+from typing import Any
+
 from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
 
-from jaxblup.arrays import is_concrete, off_device, on_device
+from jaxblup.arrays import is_concrete, namespace, off_device, on_device
 from jaxblup.exact.planning import exact_is_cheap
 from jaxblup.exceptions import choose
 from jaxblup.model.index import IndexWeights
@@ -17,6 +18,7 @@ from jaxblup.model.variances import GivenVariances, Variances
 from jaxblup.reliability import guided
 from jaxblup.reliability.formulations import PUBLISHED
 from jaxblup.reliability.groups import group_uncertainty
+from jaxblup.reliability.linearised import linearised
 from jaxblup.reliability.methods import Outcome, Sampling, exact_pev
 from jaxblup.reliability.prediction_errors import PredictionErrors
 from jaxblup.reliability.runs import Watcher
@@ -26,6 +28,7 @@ from jaxblup.sampling.schedule import Resources, least_of_all, schedule_for
 from jaxblup.sampling.store import Store
 from jaxblup.sampling.tally import Tally
 from jaxblup.solve.blup import report_status, tolerance
+from jaxblup.solve.solution import Solution
 
 METHODS = ("auto", "exact", "guided", *PUBLISHED)
 ERRORS = ("asymptotic", "jackknife", "replicates")
@@ -54,6 +57,7 @@ def pev(
     float32: bool | None = None,
     checkpoints: Store | None = None,
     callback: Watcher | None = None,
+    solution: Solution | None = None,
 ) -> PredictionErrors:
     """Prediction error variances of every random term. With a published method it is pure.
 
@@ -81,6 +85,8 @@ def pev(
         float32: Solve the samples in single precision; by default for large models.
         checkpoints: A `Checkpoints`, to save in and to resume from.
         callback: Called every few batches, with the moments so far and the samples to reach.
+        solution: From `blup`, for traits that are not Gaussian. Their PEV is that on the scale of
+            the link at the mode, which is otherwise found anew.
 
     Returns:
         `PredictionErrors`, with a (levels, effects) array for each term.
@@ -103,12 +109,16 @@ def pev(
         method = _automatic(model, variances, moments, obstacle is None, resources)
     if method == "guided":
         guided.refuse(obstacle)
+    model, further, status = linearised(model, variances, solution, method == "exact", memory)
     if method == "exact":
         outcome = exact_pev(model, variances, views, memory)
     else:
         outcome = sampling.estimate(method, model, variances, views, resources)
     if model.fixed.groups:
         outcome = _with_groups(outcome, model, variances, views, tolerance(model, tol), resources)
+    if further is not None:
+        outcome = _adding(outcome, {q: further.variances(model, v) for q, v in views.items()})
+    outcome = _worse(outcome, status)
     report_status(outcome.status, "A solve for the PEV")
     return _gather(outcome, model, variances, views, wanted)
 
@@ -136,11 +146,21 @@ def _with_groups(
     batch = schedule_for(model, _GROUPS_AT_ONCE, resources.batch, resources.memory).batch
     shape = padded(model, variances, views, tol)
     additions, status = group_uncertainty(shape.model, variances, views, tol, batch)
+    additions = {quantity: shape.cut(own, quantity.term) for quantity, own in additions.items()}
+    return _worse(_adding(outcome, additions), status)
+
+
+def _adding(outcome: Outcome, additions: dict[Quantity, Targets]) -> Outcome:
     estimates = dict(outcome.estimates)
     for quantity, addition in additions.items():
-        own, more = off_device((estimates[quantity].pev, shape.cut(addition, quantity.term)))
+        own, more = off_device((estimates[quantity].pev, addition))
         estimates[quantity] = estimates[quantity]._replace(pev=own + more)
-    return outcome._replace(estimates=estimates, status=jnp.maximum(outcome.status, status))
+    return outcome._replace(estimates=estimates)
+
+
+def _worse(outcome: Outcome, status: Any) -> Outcome:
+    both = off_device((outcome.status, status))
+    return outcome._replace(status=namespace(both).maximum(*both))
 
 
 def _gather(

@@ -6,7 +6,7 @@ import polars as pl
 from jaxblup.arrays import to_host
 from jaxblup.estimation.layout import Layout
 from jaxblup.exceptions import listing
-from jaxblup.inference.summary import Rows, text_table
+from jaxblup.inference.summary import Rows, text_table, thresholds
 from jaxblup.model.model import Model
 from jaxblup.results.evaluation import Evaluation
 from jaxblup.solve.cg import Status
@@ -30,6 +30,10 @@ def computation(evaluation: Evaluation) -> list[str]:
     iterations, residual = int(solution.iterations), float(solution.residual)
     how = f"after {iterations} iterations" if iterations else "without iterating"
     lines = [f"BLUP: {outcome} {how}, residual {residual:.1e}"]
+    if evaluation.fit is None or evaluation.fit.method != "laplace":
+        lines += [
+            f"at the mode, {own}" for own in thresholds(evaluation.model, solution.thresholds)
+        ]
     if errors is not None:
         name, line = evaluation.model.term().name, f"PEV: {errors.method}"
         if errors.samples is not None:

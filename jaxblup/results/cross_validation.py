@@ -68,6 +68,7 @@ def cross_validate(
         >>> jb.cross_validate(model, variances, folds=4, by="id", key=key).summary["records"].item()
         200
     """
+    model.require_gaussian("cross_validate", "Use validate, or with_observed and predict.")
     rng = np.random.default_rng(np.asarray(words_of(key)))
     fold = _folds(_units(model, by), at_least("folds", folds, 2), rng)
     y, seen, whole = to_host(model.y), np.asarray(model.observed), blup(model, variances)

@@ -16,8 +16,8 @@ from jaxblup.model.named import at_variances
 from jaxblup.model.variances import GivenVariances, Variances
 from jaxblup.pedigree.pedigree import Pedigree
 from jaxblup.pedigree.relationship import Relationship
-from jaxblup.solve.blup import location_of
-from jaxblup.solve.solution import Solution, require_own
+from jaxblup.reliability.linearised import working_at
+from jaxblup.solve.solution import Solution, location_of, require_own
 
 
 def _pedigree_term(model: Model, term: str | None) -> tuple[str, Pedigree, Relationship]:
@@ -55,7 +55,9 @@ def decompose(
     name, pedigree, _ = _pedigree_term(model, term)
     if model.residual.replaced_by:
         raise InputError("decompose needs independent residuals, and ar1(nugget=false) has none.")
-    parts = jax.jit(_parts, static_argnums=3)(*at_variances(model, variances), solution, name)
+    model, matrices = at_variances(model, variances)
+    working, _ = working_at(model, matrices, solution)
+    parts = jax.jit(_parts, static_argnums=3)(working, matrices, solution, name)
     columns = {
         f"{kind}_{label}": to_host(parts[kind])[-len(pedigree) :, e, 0]
         for e, label in enumerate(model.effects(name))
@@ -69,7 +71,7 @@ def _parts(model: Model, variances: Variances, solution: Solution, name: str) ->
     u, variance = solution.effects[name][:, :, None], relationship.mendelian_variance
     mendelian = relationship.mendelian(location_of(model, solution).effects[name])
     q, diagonal = mendelian / per_row(variance, u), inverse_diagonal(relationship)
-    weight = residual.record_precision(residual.precision(variances))
+    weight = residual.record_precision(variances)
     information = multiply(variances[name], term.own_information(weight))
     links = relationship.links
     # The equations say that A⁻¹ û = G W (yield deviation − û), and A⁻¹ û = (I − P)' q.

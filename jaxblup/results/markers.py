@@ -22,9 +22,10 @@ from jaxblup.model.model import Model
 from jaxblup.model.named import at_variances
 from jaxblup.model.terms import GENOTYPE_FUNCTIONS
 from jaxblup.model.variances import GivenVariances, Variances
-from jaxblup.solve.blup import location_of, solve_data
+from jaxblup.reliability.linearised import working_at
+from jaxblup.solve.blup import solve_data
 from jaxblup.solve.equations import MAX_ITERATIONS, default_tolerance
-from jaxblup.solve.solution import Solution, require_own
+from jaxblup.solve.solution import Solution, location_of, require_own
 
 _MOST_MISMATCH = 0.05
 
@@ -177,7 +178,8 @@ class _Split(NamedTuple):
 
 def _split(model: Model, variances: GivenVariances, solution: Solution, name: str) -> _Split:
     require_own(model, solution)
-    dual, mismatch = _dual(*at_variances(model, variances), solution, name)
+    at, matrices = at_variances(model, variances)
+    dual, mismatch = _dual(*working_at(at, matrices, solution), matrices, solution, name)
     if mismatch > _MOST_MISMATCH:
         warn(
             f"These marker effects miss the solution's breeding values by {mismatch:.0%}. Give the "
@@ -190,7 +192,7 @@ def _split(model: Model, variances: GivenVariances, solution: Solution, name: st
 
 @jax.jit(static_argnames="name")
 def _dual(
-    model: Model, variances: Variances, solution: Solution, name: str
+    model: Model, y: Columns, variances: Variances, solution: Solution, name: str
 ) -> tuple[Columns, Scalar]:
     """G⁻¹ û of the genotyped animals, and the share of û that this does not give back."""
     term, residual = model.term(name), model.residual
@@ -199,8 +201,7 @@ def _dual(
             model, variances, default_tolerance(model), MAX_ITERATIONS, None, True
         )
     else:
-        left = model.response() - solution.fitted[model.order, :, None]
-        alpha = residual.weigh(residual.precision(variances), left)
+        alpha = residual.weigh(variances, y - solution.fitted[model.order, :, None])
     dual, structure = multiply(variances[name], term.transpose(alpha)), term.structure
     u = location_of(model, solution).effects[name]
     mismatch = jnp.linalg.norm(structure.matvec(dual) - u) / jnp.linalg.norm(u)

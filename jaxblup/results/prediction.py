@@ -4,18 +4,20 @@ from dataclasses import replace
 
 import numpy as np
 import polars as pl
+from jaxtyping import ArrayLike
 
-from jaxblup.arrays import HostMask, HostMatrix, HostVector, to_host
+from jaxblup.arrays import HostMask, HostMatrix, HostVector, to_device, to_host
 from jaxblup.build.fixed_terms import fixed_term
 from jaxblup.build.kinship import with_parents
 from jaxblup.build.random_terms import incidence
 from jaxblup.build.records import check_domain, read_covariates
 from jaxblup.exceptions import DataWarning, InputError, listing, warn
 from jaxblup.model.coding import Coding
-from jaxblup.model.fixed import FixedTerm
+from jaxblup.model.extremes import Extremes, without_extremes
 from jaxblup.model.model import Model
 from jaxblup.model.random import RandomTerm
 from jaxblup.model.terms import INDEPENDENT_FUNCTIONS
+from jaxblup.results.expectations import expectations
 from jaxblup.solve.solution import Solution, require_own
 from jaxblup.spelling import respelt
 from jaxblup.table import Table, positions
@@ -25,43 +27,54 @@ def predict_table(model: Model, solution: Solution, table: Table) -> pl.DataFram
     require_own(model, solution)
     table = _with_every_column(model, table)
     covariates = _covariates(model, table)
-    total, unseen = _fixed_part(model, solution, table, covariates)
+    model, extremes = without_extremes(model)
+    total = _fixed_part(model, to_host(solution.fixed), table, covariates)
     for term in model.terms:
         effects = solution.effects[term.name][:, :, None]
         on_new_records = _on(model, term, table, covariates)
         total += to_host(on_new_records.apply(effects, len(model.traits)))[..., 0]
-    if unseen.any():
-        message = "prediction(s) are left empty: a fixed level has no records of that trait."
-        warn(f"{unseen.sum():,} {message}", DataWarning)
-    total[unseen] = np.nan
-    return pl.DataFrame(dict(zip(model.traits, total.T)), nan_to_null=True)
+    total[_is_unseen(model, extremes, table)] = np.nan
+    if extremes.levels.any():
+        low, high = (
+            _fixed_part(model, extremes.levels == s, table, covariates) > 0 for s in (-1, 1)
+        )
+        total = np.select([low & high, low, high], [np.nan, -np.inf, np.inf], total)
+    if (unseen := np.isnan(total)).any():
+        message = "prediction(s) are left empty: a fixed level has no records of that trait"
+        reason = " outside the extreme levels" * bool(extremes.levels.any())
+        warn(f"{unseen.sum():,} {message}{reason}.", DataWarning)
+    return expectations(model, solution, total, table)
 
 
 def _fixed_part(
-    model: Model, solution: Solution, table: Table, covariates: dict[str, HostVector]
-) -> tuple[HostMatrix, HostMask]:
-    """X β̂, and where it rests on a level without records of that trait."""
-    about, has_level = model.description.fixed, np.asarray(model.fixed.absorbed_free)
+    model: Model, fixed: ArrayLike, table: Table, covariates: dict[str, HostVector]
+) -> HostMatrix:
+    """X β."""
+    about, fixed = model.description.fixed, to_host(fixed)
     total = np.zeros((len(table), len(model.traits)))
-    unseen = np.zeros(total.shape, bool)
     if about.absorbed:
-        index = _known_levels(about.absorbed, table)
-        total += to_host(solution.fixed)[index]
-        unseen |= has_level.any(axis=0) & ~has_level[index]
-    beta = solution.fixed[len(has_level) :, :, None]
+        total += fixed[_known_levels(about.absorbed, table)]
+    beta = to_device(fixed[len(model.fixed.absorbed_free) :, :, None])
     for coding, term in zip(about.codings, model.fixed.terms):
-        index, present = _known_levels(coding, table), about.present[term.rows][:: term.width]
-        present = present & _has_records(model, term)
+        _known_levels(coding, table)
         total += to_host(fixed_term(coding, term.offset, table, covariates).apply(beta))[..., 0]
-        unseen |= present.any(axis=0) & ~present[index]
-    return total, unseen
+    return total
 
 
-def _has_records(model: Model, term: FixedTerm) -> HostMask:
-    """(levels, traits). `with_observed` may have emptied a level since the model was built."""
+def _is_unseen(model: Model, extremes: Extremes, table: Table) -> HostMask:
+    """Where X β rests on a level without records of that trait. `with_observed` may have emptied
+    one since the model was built."""
+    about, has_level = model.description.fixed, np.asarray(model.fixed.absorbed_free)
     seen = np.asarray(model.residual.seen)[np.asarray(model.residual.pattern)]
-    counts = [np.bincount(np.asarray(term.index), own, term.levels) for own in seen.T]
-    return np.column_stack(counts) > 0
+    seen = seen & (extremes.records == 0)
+    unseen = np.zeros((len(table), len(model.traits)), bool)
+    if about.absorbed:
+        unseen |= has_level.any(axis=0) & ~has_level[about.absorbed.index(table)]
+    for coding, term in zip(about.codings, model.fixed.terms):
+        counts = [np.bincount(np.asarray(term.index), own, term.levels) for own in seen.T]
+        present = about.present[term.rows][:: term.width] & (np.column_stack(counts) > 0)
+        unseen |= present.any(axis=0) & ~present[coding.index(table)]
+    return unseen
 
 
 def _on(
@@ -89,6 +102,7 @@ def _with_every_column(model: Model, table: Table) -> Table:
     needed = [variable.column for equation in equations for variable in equation.variables()]
     needed += [name for spec in about.formula.specs for key in spec.keys for name in key.names]
     needed += [spec.by for spec in about.formula.specs if spec.by]
+    needed += [own.size for own in model.non_gaussian.values() if own.size and own.link == "log"]
     lacking = [
         c for c in dict.fromkeys(needed) if not table.find(c) and c not in about.from_pedigree
     ]

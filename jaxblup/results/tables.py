@@ -9,6 +9,7 @@ import polars as pl
 
 from jaxblup.arrays import to_host
 from jaxblup.exceptions import ConvergenceWarning, InputError, warn
+from jaxblup.model.extremes import without_extremes
 from jaxblup.model.index import IndexWeights, index_weights
 from jaxblup.model.model import Model
 from jaxblup.model.stamp import require_stamp
@@ -90,7 +91,8 @@ def fixed_effects(
     """The fixed effects as a table.
 
     The factor with most levels carries the mean. An aliased column is set to zero: each other
-    factor's first level, the largest genetic group, and whatever else is confounded.
+    factor's first level, the largest genetic group, and whatever else is confounded. A level whose
+    records all lie in one extreme class has the estimate ±inf.
 
     Args:
         model: From `build_model`.
@@ -107,9 +109,12 @@ def fixed_effects(
     require_own(model, solution)
     if standard_errors is not None and np.shape(standard_errors) != solution.fixed.shape:
         raise InputError("The standard errors belong to another model.")
-    about, fixed, levels = model.description, model.fixed, len(model.fixed.absorbed_free)
-    estimates, free = to_host(solution.fixed), np.vstack([fixed.absorbed_free, fixed.free])
-    present = np.vstack([fixed.absorbed_free, about.fixed.present])
+    has_level, (model, extremes) = model.fixed.absorbed_free, without_extremes(model)
+    about, fixed, levels = model.description, model.fixed, len(has_level)
+    estimates, is_extreme = to_host(solution.fixed), extremes.levels != 0
+    estimates = np.where(is_extreme, np.copysign(np.inf, estimates), estimates)
+    free = np.vstack([fixed.absorbed_free, fixed.free]) | is_extreme
+    present = np.vstack([has_level, about.fixed.present])
 
     def rows(name: str, labels: pl.Series, first: int, trait: int, effect: str) -> pl.DataFrame:
         own = slice(first, first + len(labels))

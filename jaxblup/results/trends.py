@@ -8,8 +8,7 @@ import polars as pl
 from jaxblup.arrays import to_host
 from jaxblup.exceptions import InputError
 from jaxblup.model.model import Model
-from jaxblup.solve.blup import location_of
-from jaxblup.solve.solution import Solution, require_own
+from jaxblup.solve.solution import Solution, location_of, require_own
 
 
 def trends(model: Model, solution: Solution, *, term: str | None = None) -> pl.DataFrame:

@@ -12,11 +12,13 @@ import polars as pl
 from jaxblup.arrays import HostIndex, HostMask, to_device, to_host
 from jaxblup.exceptions import AliasingWarning, InputError, listing, warn
 from jaxblup.model.estimability import TraitDesign, with_ranks
+from jaxblup.model.masking import masked
 from jaxblup.model.model import Model
 from jaxblup.model.named import at_variances
 from jaxblup.model.random import RandomTerm
 from jaxblup.model.variances import GivenVariances
-from jaxblup.solve.blup import blup, location_of
+from jaxblup.solve.blup import blup
+from jaxblup.solve.solution import location_of
 from jaxblup.table import positions
 
 # Weighting the late records down to nothing keeps the model's levels and polynomials as they are.
@@ -110,6 +112,8 @@ def _only_late(model: Model, term: RandomTerm, late: HostMask) -> HostIndex:
 
 def _without(model: Model, late: HostMask) -> Model:
     """The model of the early records. The groups that they cannot estimate are zero."""
+    if model.families:
+        return masked(model, ~late[:, None], keep_base=True)
     y = np.where(model.observed, to_host(model.y), np.nan)
     neutral = np.nansum(y[~late], axis=0) / np.maximum((~np.isnan(y[~late])).sum(axis=0), 1)
     is_early = ~late[np.asarray(model.order)]

@@ -33,7 +33,7 @@ class Origin:
         model, about = self.model, self.model.description
         header = (about.formula.text, str(model.y.dtype), self.settings)
         residual, pedigree = model.residual, about.pedigree
-        given = (model.y, residual.weights, model.covariates)
+        given = (model.y, residual.weights, model.covariates, model.sizes)
         indices: list[Any] = [model.order, residual.pattern, residual.seen, residual.pattern_class]
         indices += [model.fixed.absorbed, model.fixed.free, *(t.index for t in model.fixed.terms)]
         indices += [part.index for term in model.terms for part in term.incidences]

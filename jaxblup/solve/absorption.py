@@ -112,9 +112,8 @@ def record_weights(model: Model, variances: Variances, absorbed: Absorbed) -> Bl
     """W of each record as stored: the inverse of R plus the absorbed parts' covariance."""
     residual = model.residual
     if not absorbed:
-        return residual.record_precision(residual.precision(variances))
-    own = residual.for_records(residual.by_pattern(variances))
-    own = own / (residual.root_weights * residual.root_weights.mT)
+        return residual.record_precision(variances)
+    own = residual.covariances(variances) / (residual.root_weights * residual.root_weights.mT)
     covariance = sum((one.record_covariance(model.y.shape[1]) for one in absorbed.values()), own)
     return invert_within(covariance, residual.observed)
 

@@ -4,22 +4,23 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Int
 
-from jaxblup.arrays import Columns, Scalar, is_concrete, take
+from jaxblup.arrays import Columns, Scalar, is_concrete
 from jaxblup.exceptions import ConvergenceWarning, InputError, at_least, choose, warn
+from jaxblup.model.extremes import without_extremes
 from jaxblup.model.model import RESIDUAL, Model
 from jaxblup.model.named import at_variances
 from jaxblup.model.padding import padded
 from jaxblup.model.variances import GivenVariances, Variances
+from jaxblup.solve.around_mode import finished, numbered
 from jaxblup.solve.cg import Status
-from jaxblup.solve.equations import MAX_ITERATIONS, Location, default_tolerance, set_up
+from jaxblup.solve.equations import MAX_ITERATIONS, default_tolerance, set_up
 from jaxblup.solve.implicit import solve
+from jaxblup.solve.mode import solve_mode
 from jaxblup.solve.programs import program
-from jaxblup.solve.solution import Solution, require_shapes
+from jaxblup.solve.solution import Solution, location_of, require_shapes, solution_from
 
 
 def blup(
@@ -33,6 +34,7 @@ def blup(
 ) -> Solution:
     """Solve the mixed-model equations. Pure: jit, vmap, grad, jvp and export all apply.
 
+    With traits that are not Gaussian it finds the posterior mode, thresholds included.
     Outside a transformation, failure to converge is a warning.
 
     Args:
@@ -58,13 +60,33 @@ def blup(
         require_shapes(model, start, "The start")
     model, matrices = at_variances(model, variances)
     tol = tolerance(model, tol)
-    shape = padded(model, matrices, tol, max_iterations, start)
-    if start is not None:
-        start = _resized(start, shape.grow, shape.grow_fixed)
-    solution, _ = solve_data(shape.model, matrices, tol, max_iterations, start, peeled)
-    solution = _resized(solution, shape.cut, shape.cut_fixed)
+    solver = _mode if model.families else _solution
+    solution = solver(model, matrices, tol, max_iterations, start, peeled)
     report_status(solution.status, "The solver")
     return solution
+
+
+def _solution(
+    model: Model, matrices: Variances, tol: float, most: int, start: Solution | None, peeled: bool
+) -> Solution:
+    shape = padded(model, matrices, tol, most, start)
+    if start is not None:
+        start = _resized(start, shape.grow, shape.grow_fixed)
+    solution, _ = solve_data(shape.model, matrices, tol, most, start, peeled)
+    return _resized(solution, shape.cut, shape.cut_fixed)
+
+
+def _mode(
+    model: Model, matrices: Variances, tol: float, most: int, start: Solution | None, peeled: bool
+) -> Solution:
+    model, extremes = without_extremes(model)
+    shape = padded(model, matrices, tol, most, start)
+    if start is not None:
+        start = _resized(start, shape.grow, shape.grow_fixed)
+        start = start.with_thresholds(numbered(model, start.thresholds))
+    left_out = shape.grow(extremes.records != 0, RESIDUAL)
+    solution = solve_mode(shape.model, matrices, left_out, tol, most, start, peeled)
+    return finished(model, extremes, _resized(solution, shape.cut, shape.cut_fixed))
 
 
 def _resized(
@@ -88,14 +110,6 @@ def report_status(status: Int[ArrayLike, "..."], who: str) -> None:
         warn(f"{who} did not converge: {worst.advice}.", ConvergenceWarning)
 
 
-def location_of(model: Model, solution: Solution) -> Location:
-    """A solution as one column, with the groups taken out of the effects again."""
-    levels = len(model.fixed.absorbed_free)
-    absorbed, beta = solution.fixed[:levels, :, None], solution.fixed[levels:, :, None]
-    effects = {name: u[:, :, None] for name, u in solution.effects.items()}
-    return Location(absorbed, beta, model.with_groups(-beta, effects))
-
-
 @program("peeled")
 def solve_data(
     model: Model,
@@ -109,15 +123,4 @@ def solve_data(
     equations = set_up(model, variances, tol, max_iterations, peeled)
     first = None if start is None else location_of(model, start)
     solved, progress = solve(model, variances, equations, model.response(), first)
-    absorbed, beta, effects = solved.location
-    fitted = take(absorbed, model.fixed.absorbed) + model.apply(beta, effects)
-    solution = Solution(
-        effects=model.with_groups(beta, effects),
-        fixed=jnp.concatenate([absorbed, beta]),
-        fitted=model.in_given_order(fitted),
-        iterations=progress.iterations,
-        residual=progress.residual,
-        status=progress.status,
-        converged=progress.status == Status.CONVERGED,
-    )
-    return jax.tree.map(lambda x: x[..., 0], solution).stamped(model.stamp), solved.alpha
+    return solution_from(model, solved.location, progress), solved.alpha

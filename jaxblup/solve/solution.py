@@ -2,16 +2,21 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxblup.arrays import Scalar
+from jaxblup.arrays import Scalar, Vector, take
 from jaxblup.exceptions import InputError
 from jaxblup.model.model import Model
 from jaxblup.model.stamp import Stamp, require_stamp
+from jaxblup.solve.cg import Progress, Status
+from jaxblup.solve.equations import Location
 
 
 class _Fields(NamedTuple):
@@ -31,35 +36,41 @@ class Solution(_Fields):
     Attributes:
         effects: By term, each (levels, effects). With genetic groups they are Q g + u.
         fixed: (columns, traits); `fixed_effects` labels them.
-        fitted: (records, traits).
+        fitted: (records, traits). For a trait that is not Gaussian it is on the scale of its link,
+            with ±20 for infinity, as in `fixed`.
         iterations: Of conjugate gradients.
         residual: Relative, in the preconditioner's norm.
         status: A `Status`, as an integer.
         converged: Whether the status is CONVERGED.
+        thresholds: For each ordinal trait, those between its classes; they are not among the seven.
 
     Example:
         >>> residuals = model.y - solution.fitted
     """
 
     stamp: Stamp | None = None
+    thresholds: Mapping[Any, Vector] = MappingProxyType({})
 
-    def stamped(self, stamp: Stamp | None) -> "Solution":
-        solution = Solution(*self)
-        solution.stamp = stamp
-        return solution
+    def stamped(self, stamp: Stamp | None) -> Solution:
+        return _unflatten(None, (*self, stamp)).with_thresholds(self.thresholds)
 
-    def _replace(self, **changes: Any) -> "Solution":
-        return super()._replace(**changes).stamped(self.stamp)
+    def with_thresholds(self, thresholds: Mapping[Any, Vector]) -> Solution:
+        return _unflatten(None, (*self, self.stamp, dict(thresholds)))
+
+    def _replace(self, **changes: Any) -> Solution:
+        return _unflatten(None, (*super()._replace(**changes), self.stamp, dict(self.thresholds)))
 
 
 def _flatten(solution: Solution) -> tuple[list[tuple[Any, Any]], None]:
-    names = (*Solution._fields, "stamp")
+    """Thresholds come only where there are some, as programs that were exported earlier expect."""
+    names = (*Solution._fields, "stamp", *["thresholds"] * bool(solution.thresholds))
     return [(jax.tree_util.GetAttrKey(name), getattr(solution, name)) for name in names], None
 
 
 def _unflatten(_: None, parts: Any) -> Solution:
-    *fields, stamp = parts
-    return Solution(*fields).stamped(stamp)
+    solution = Solution(*parts[: len(Solution._fields)])
+    vars(solution).update(zip(("stamp", "thresholds"), parts[len(Solution._fields) :]))
+    return solution
 
 
 jax.tree_util.register_pytree_with_keys(Solution, _flatten, _unflatten)
@@ -73,6 +84,30 @@ jax.export.register_pytree_node_serialization(
 jax.export.register_namedtuple_serialization(_Fields, serialized_name="jaxblup.Solution")
 
 
+def solution_from(model: Model, location: Location, progress: Progress) -> Solution:
+    """Of one column."""
+    absorbed, beta, effects = location
+    fitted = take(absorbed, model.fixed.absorbed) + model.apply(beta, effects)
+    solution = Solution(
+        effects=model.with_groups(beta, effects),
+        fixed=jnp.concatenate([absorbed, beta]),
+        fitted=model.in_given_order(fitted),
+        iterations=progress.iterations,
+        residual=progress.residual,
+        status=progress.status,
+        converged=progress.status == Status.CONVERGED,
+    )
+    return jax.tree.map(lambda x: x[..., 0], solution).stamped(model.stamp)
+
+
+def location_of(model: Model, solution: Solution) -> Location:
+    """A solution as one column, with the groups taken out of the effects again."""
+    levels = len(model.fixed.absorbed_free)
+    absorbed, beta = solution.fixed[:levels, :, None], solution.fixed[levels:, :, None]
+    effects = {name: u[:, :, None] for name, u in solution.effects.items()}
+    return Location(absorbed, beta, model.with_groups(-beta, effects))
+
+
 def require_shapes(model: Model, solution: Solution, what: str = "The solution") -> None:
     wanted = {term.name: (term.size, term.effects) for term in model.terms}
     given = {name: np.shape(effects) for name, effects in solution.effects.items()}
@@ -82,6 +117,10 @@ def require_shapes(model: Model, solution: Solution, what: str = "The solution")
             f"{what} belongs to another model, or is a batch of solutions: its effects have the "
             f"shapes {given} and {np.shape(solution.fixed)}, not {wanted} and {fixed}."
         )
+    ordinal = {t: own for t, own in model.non_gaussian.items() if own.name == "ordinal"}
+    needed = {model.traits[trait]: (len(own.classes) - 1,) for trait, own in ordinal.items()}
+    if {t: np.shape(own) for t, own in getattr(solution, "thresholds", {}).items()} != needed:
+        raise InputError(f"{what} belongs to another model: it has other thresholds.")
 
 
 def require_own(model: Model, solution: Solution) -> None:

@@ -38,6 +38,8 @@ def write_fit(evaluation: Evaluation, files: list[str], path: Path) -> None:
         "effects": {name: model.effects(name) for name in model.variance_names},
         "variances": {name: evaluation.variances[name] for name in model.variance_names},
         "parameters": evaluation.parameters,
+        "thresholds": fit.thresholds if fit else dict(solution.thresholds),
+        "classes": {model.traits[t]: f.classes for t, f in model.non_gaussian.items() if f.classes},
         "bases": bases_of(model.description),
         "standard_errors": fit and fit.standard_errors,
         "monte_carlo_errors": fit and fit.monte_carlo_errors,
@@ -56,6 +58,7 @@ def write_fit(evaluation: Evaluation, files: list[str], path: Path) -> None:
             "converged": solution.converged,
             "residual": solution.residual,
             "status": Status(int(solution.status)).name.lower(),
+            "thresholds": dict(solution.thresholds),
         },
         "pev": {
             "method": errors.method if errors else "none",

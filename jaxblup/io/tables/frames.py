@@ -42,10 +42,11 @@ def _series(name: str, values: Any) -> pl.Series:
         values = values.tolist()
     elif isinstance(dtype, np.dtype) and dtype.kind in "iufb":
         return pl.Series(name, np.asarray(values))
+    categories: Any = dict.fromkeys(map(_cell, getattr(dtype, "categories", ())))
     if hasattr(values, "notna"):  # pandas has several kinds of missing value
         values = values.astype(object).where(values.notna(), None)
     text = pl.Series(name, [_cell(cell) for cell in values], dtype=pl.String)
-    return text.cast(pl.Categorical) if str(dtype) == "category" else text
+    return text.cast(pl.Enum(list(categories))) if categories else text
 
 
 def _cell(value: Any) -> str | None:

@@ -1,0 +1,50 @@
+"""From linear predictors to what a record is expected to be, with each class's probability."""
+
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from jaxblup.arrays import HostMatrix, HostVector, to_host
+from jaxblup.exceptions import InputError
+from jaxblup.model.likelihoods import BEYOND, LINKS
+from jaxblup.model.model import Model
+from jaxblup.model.terms import Family
+from jaxblup.solve.solution import Solution
+from jaxblup.table import Table
+
+
+def expectations(
+    model: Model, solution: Solution, predictors: HostMatrix, table: Table
+) -> pl.DataFrame:
+    columns: dict[str, HostVector] = {}
+    for trait, (name, t) in enumerate(zip(model.traits, predictors.T)):
+        family = model.non_gaussian.get(trait)
+        if family is None:
+            own = {"": t}
+        elif family.name == "poisson":
+            own = {"": np.exp(t) * _exposures(family, table), "_link": t}
+        else:
+            own = _of_classes(family, t, solution.thresholds.get(name, [0.0]))
+        for suffix, values in own.items():
+            if name + suffix in columns:
+                raise InputError(f"Two predictions would be called '{name}{suffix}'; rename one.")
+            columns[name + suffix] = values
+    return pl.DataFrame(columns, nan_to_null=True)
+
+
+def _exposures(family: Family, table: Table) -> Any:
+    if family.size is None:
+        return 1.0
+    sizes = table.numbers(family.size)
+    table.refuse(family.size, np.isnan(sizes), "is missing, and the prediction needs it")
+    table.refuse(family.size, sizes < 0, "is negative")
+    return sizes
+
+
+def _of_classes(family: Family, t: HostVector, thresholds: Any) -> dict[str, HostVector]:
+    distances = to_host(thresholds)[:, None] - np.clip(t, -BEYOND, BEYOND)
+    below = np.exp(LINKS[family.link].log_cdf(distances))
+    shares = np.diff(below, axis=0, prepend=0, append=1)
+    mean = np.array(family.values or (0, 1)) @ shares
+    return {"": mean, "_link": t} | {f"_p_{c}": own for c, own in zip(family.classes, shares)}
