@@ -23,6 +23,7 @@ nav:
       - experiments.md
       - genomics.md
       - structures.md
+      - classes.md
       - matrices.md
       - simulation.md
       - jax.md

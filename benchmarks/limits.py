@@ -17,6 +17,7 @@ import jax
 import numpy as np
 import polars as pl
 from common import equicorrelated, in_own_process, machine, peak_gigabytes, relative_error
+from scipy.special import ndtri
 
 import jaxblup as jb
 from jaxblup import limits
@@ -193,6 +194,17 @@ def residual_classes(size):
     model = jb.build_model("y ~ animal(id)", records, pedigree=pedigree, residual_by="class")
     variances = {"animal": 1.0} | {f"residual:c{i}": v for i, v in enumerate(residual)}
     check_animal_model(model, pedigree, records, residual[own], variances)
+
+
+@case(limits.CLASSES)
+def classes(size):
+    pedigree, records = half_sibs(40 * size)
+    records["y"] = np.argsort(np.argsort(records["y"])) // 40
+    model = jb.build_model("ordinal(y) ~ animal(id)", records, pedigree=pedigree)
+    solution = jb.blup(model, {"animal": 1e-9})
+    quantiles = ndtri(np.cumsum(np.bincount(records["y"]))[:-1] / len(records["y"]))
+    np.testing.assert_allclose(solution.thresholds["y"], quantiles - quantiles[0], atol=1e-5)
+    assert jb.blup(model, {"animal": 0.5}).converged
 
 
 @case(limits.SAMPLES)

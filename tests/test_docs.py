@@ -33,6 +33,14 @@ def test_the_tutorial():
     assert names["fit"].converged and names["joint"].converged
 
 
+def test_the_trait_in_classes():
+    names = {}
+    exec(blocks(ROOT / "docs/classes.md", "python")[0], names)
+    value, error, _ = names["fit"].heritability["score"]
+    assert names["fit"].converged and abs(value - 0.2) < 3 * error
+    np.testing.assert_allclose(names["chances"].select("^score_p_.*$").sum_horizontal(), 1)
+
+
 def test_the_field_trial(command, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     page, names = ROOT / "docs/trial.md", {}
@@ -61,6 +69,7 @@ def test_every_limit_is_in_the_manual():
         "GENERATIONS": "Generations",
         "GROUPS": "Genetic groups",
         "RESIDUAL_CLASSES": "Residual classes",
+        "CLASSES": "Classes",
         "SAMPLES": "Samples",
         "CONTRASTS": "Contrasts",
         "DENSE": "Rows of a dense matrix",

@@ -45,7 +45,7 @@ MEMBERS = {
     "PredictionErrors": "reliability accuracy samples converged",
     "Fit": "variances standard_errors monte_carlo_errors heritability repeatability formulas "
     "correlations estimate profile loglik loglik_error aic rounds boundary unidentified "
-    "parameter_values parameter_errors parameter_monte_carlo_errors",
+    "parameter_values parameter_errors parameter_monte_carlo_errors thresholds solution",
     "RemlState": "variances",
     "RemlEvidence": "labels variances",
 }

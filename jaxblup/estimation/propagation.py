@@ -126,10 +126,10 @@ class Propagation:
         for place, (outcome, old) in enumerate(zip(liabilities.outcomes, self.sites)):
             cavities.append(Cavity.of(outcome, old, t[:, place], of_records[:, place]))
             new = renewed(outcome, old, cavities[-1], thresholds, liabilities.spread(outcome))
-            if share < 1:
-                old = old._replace(bounds=new.bounds and old.bounds)
-                new = jax.tree.map(lambda a, b: a + share * (b - a), old, new)
-            self.sites[place] = new
+            self.sites[place] = new._replace(
+                slope=old.slope + share * (new.slope - old.slope),
+                curvature=old.curvature + share * (new.curvature - old.curvature),
+            )
         return cavities
 
 

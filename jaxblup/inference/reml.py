@@ -24,6 +24,7 @@ from jaxblup.exceptions import (
     AliasingWarning,
     ConvergenceWarning,
     InputError,
+    ModelWarning,
     at_least,
     choose,
     listing,
@@ -32,6 +33,7 @@ from jaxblup.exceptions import (
 from jaxblup.inference.fit import Fit
 from jaxblup.inference.uncertainty import assess
 from jaxblup.keys import from_words
+from jaxblup.model.extremes import extremes_of
 from jaxblup.model.model import Model
 from jaxblup.model.variances import GivenVariances
 from jaxblup.sampling.dense_checkpoints import resuming_dense
@@ -46,6 +48,7 @@ if TYPE_CHECKING:
 METHODS = ("auto", "exact", "laplace", *MONTE_CARLO)
 WITHOUT_DRAWS = ("exact", "laplace")
 _TOLERANCE = {"exact": 2e-3, "laplace": 2e-4, "ai": 0.05, "em": 0.1, "gradient": 0.1}
+_MOST_EXTREME = 0.15  # of the records; beyond it the bias passes a tenth
 _FLOAT32_TOLERANCE = 0.05
 _ROUNDS_WITH_PARAMETERS = 300  # their likelihood can have long, curved ridges
 _MAX_ROUNDS = {"exact": 100, "laplace": 100, "ai": 100, "em": 5_000, "gradient": 2_000}
@@ -129,6 +132,8 @@ def reml(
     algorithm = Algorithm(update, samples, draws, formulation, optimiser, solver_tol)
     resources = Resources(batch, memory, mesh, float32)
     state = first_state(model, key, algorithm, start, fixed, resources)
+    if method == "laplace":  # its information is the true curvature
+        state = replace(state, secants=None)
     saver = None
     rounds: tuple[Round, ...] = ()
     if checkpoints is not None:
@@ -267,5 +272,21 @@ def _warn_of_weaknesses(fit: Fit) -> None:
             "choice among many that fit equally well; drop a term or fix a parameter.",
             AliasingWarning,
         )
+    if fit.model.terms:
+        _warn_of_sparse_levels(fit.model)
     for message in fit.boundary.values():
         warn(f"On the boundary: {message}.", ConvergenceWarning)
+
+
+def _warn_of_sparse_levels(model: Model) -> None:
+    if not model.families:
+        return
+    counts = np.count_nonzero(np.asarray(extremes_of(model).records), axis=0)
+    for trait, share in zip(model.traits, counts / np.asarray(model.observed).sum(axis=0)):
+        if share > _MOST_EXTREME:
+            warn(
+                f"{share:.0%} of the records of '{trait}' are in fixed levels without a finite "
+                "estimate. With so few cases in a level the variances come out too high, whatever "
+                "the method. Make the factor random.",
+                ModelWarning,
+            )

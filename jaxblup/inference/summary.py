@@ -2,6 +2,7 @@
 
 import html
 from collections.abc import Iterable, Mapping, Sequence
+from itertools import pairwise
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -93,12 +94,12 @@ def _is_absent(fit: "Fit", place: int) -> bool:
 
 
 def thresholds(model: Model, found: Mapping[str, Any]) -> list[str]:
-    """Each stands between its two classes."""
+    """Of each trait that has more than the one at zero."""
     lines = []
     for trait, own in found.items():
-        first, *others = model.non_gaussian[model.traits.index(trait)].classes
-        rest = "".join(f" | {float(at):.4f} | {name}" for at, name in zip(own, others))
-        lines.append(f"thresholds of {trait}: {first}{rest}")
+        pairs = pairwise(model.non_gaussian[model.traits.index(trait)].classes)
+        each = [f"{float(at):.4f} ({low}|{high})" for at, (low, high) in zip(own, pairs)]
+        lines += [f"thresholds of {trait}: {', '.join(each)}"] * (len(each) > 1)
     return lines
 
 

@@ -44,8 +44,8 @@ def with_required_entries(model: Model, name: str, matrix: Any) -> Any:
             )
         raise InputError(
             f"The covariance of '{first}' and '{second}' in '{name}' must be 0. Only a Gaussian "
-            "trait and a probit one with a single trial can have one; for other pairs, add an "
-            "iid() term on the record."
+            "trait and a probit one with a single trial can have one; counts can covary through "
+            "an iid() term on the record."
         )
     return np.where(np.isnan(required), matrix, required)
 

@@ -48,7 +48,7 @@ def _has_any(factor: _Factor, chosen: Any) -> Any:
     """For each level."""
     levels = factor.rows.stop - factor.rows.start
     if namespace(factor.index, chosen) is np:
-        return np.bincount(factor.index[chosen], minlength=levels) > 0
+        return np.bincount(factor.index, chosen, levels) > 0
     return sum_by(chosen.astype(np.int32), factor.index, levels) > 0
 
 

@@ -55,6 +55,14 @@ class Step(NamedTuple):
     information: Float[Array | np.ndarray, "thresholds thresholds"]  # with the effects eliminated
     shift: Thresholds
 
+    @classmethod
+    def of(cls, quadratic: Quadratic, moves: Responses) -> "Step":
+        through_effects = contract("rok,roc->kc", quadratic.cross, moves)
+        information = quadratic.threshold_curvature + through_effects[:, 1:]
+        slope = quadratic.threshold_slope - through_effects[:, 0]
+        shift = namespace(moves).linalg.solve(information, slope) if len(slope) else slope
+        return cls(moves, information, shift)
+
     def combined(self, columns: Any) -> Any:
         """From what each response gave, in a last axis."""
         shift = self.shift.reshape(*(1,) * (columns.ndim - 1), -1)
@@ -148,16 +156,12 @@ class Liabilities:
         own = point.t[:, :, None] * is_first + quadratic.pulls / quadratic.curvature[:, :, None]
         return self._by_trait(own, self._gaussian_values()[:, :, None] * is_first)
 
+    def moves(self, quadratic: Quadratic, alpha: Responses) -> Responses:
+        """Of t, from α = P y of each response."""
+        return (quadratic.pulls - alpha[:, self.traits]) / quadratic.curvature[:, :, None]
+
     def step(self, quadratic: Quadratic, alpha: Responses) -> Step:
-        """From α = P y of each response."""
-        xp = namespace(quadratic, alpha)
-        moves = (quadratic.pulls - alpha[:, self.traits]) / quadratic.curvature[:, :, None]
-        through_effects = contract("rok,roc->kc", quadratic.cross, moves)
-        information = quadratic.threshold_curvature + through_effects[:, 1:]
-        slope = quadratic.threshold_slope - through_effects[:, 0]
-        return Step(
-            moves, information, xp.linalg.solve(information, slope) if len(slope) else slope
-        )
+        return Step.of(quadratic, self.moves(quadratic, alpha))
 
     def cautiously(self, point: Point, step: Step) -> Point:
         """The next point. Far from the mode a whole step could overshoot, or cross thresholds."""
@@ -206,18 +210,15 @@ def _total(outcome: Outcome, slopes: Slopes, count: int) -> tuple[Any, ...]:
     if not (isinstance(outcome, Classes) and slopes.bounds and len(outcome.counts) > 2):
         shapes = ((len(slope), count), (count,), (count, count))
         return slope, curvature, *(xp.zeros(shape, slope.dtype) for shape in shapes)
-    touches = outcome.touches(count).astype(slope.dtype)
-    weighted, bounds = touches * copies.T[None], slopes.bounds
-    cross = (weighted * bounds.cross.mT).sum(axis=0)
-    own = sum(
-        contract("rk,rl->kl", weighted[a] * bounds.curvature[a, b].T, touches[b])
-        for a, b in np.ndindex(2, 2)
-    )
+    lower, upper = outcome.touches(count)
+
+    def by_threshold(of_lower: Any, of_upper: Any) -> Any:
+        return xp.where(lower, (copies * of_lower).T, xp.where(upper, (copies * of_upper).T, 0))
+
+    (of_lower, of_both), (_, of_upper) = slopes.bounds.curvature
     is_idle = xp.pad(~outcome.is_used, (outcome.first, count - outcome.places.stop))
-    return (
-        slope,
-        curvature,
-        cross,
-        (weighted * bounds.slope.mT).sum(axis=(0, 1)),
-        own + xp.diag(is_idle),
-    )
+    diagonal = by_threshold(of_lower, of_upper).sum(axis=0) + is_idle
+    beside = xp.where(lower[:, :-1] & upper[:, 1:], (copies * of_both).T, 0).sum(axis=0)
+    among = xp.diag(diagonal) + xp.diag(beside, 1) + xp.diag(beside, -1)
+    of_thresholds = by_threshold(*slopes.bounds.slope).sum(axis=0)
+    return slope, curvature, by_threshold(*slopes.bounds.cross), of_thresholds, among

@@ -14,15 +14,16 @@ from jaxtyping import Array, Float
 from jaxblup.arrays import namespace
 
 Values = Float[Array | np.ndarray, "..."]
+_FAR = -11.0
 BEYOND = 1e3  # a threshold that stands for infinity, whose derivatives would be NaN
 
 
 class Bounds(NamedTuple):
-    """Derivatives in a class's lower and upper threshold γ."""
+    """Derivatives in a class's lower and upper threshold γ, as pairs."""
 
-    slope: Float[Array | np.ndarray, "2 ..."]
-    cross: Float[Array | np.ndarray, "2 ..."]  # −∂²ℓ / ∂t ∂γ
-    curvature: Float[Array | np.ndarray, "2 2 ..."]  # −∂²ℓ / ∂γ ∂γ'
+    slope: Any
+    cross: Any  # −∂²ℓ / ∂t ∂γ
+    curvature: Any  # −∂²ℓ / ∂γ ∂γ', as a pair of pairs
 
 
 class Slopes(NamedTuple):
@@ -53,13 +54,25 @@ class Link(NamedTuple):
     variance: float
 
 
+def _log_normal(x: Values) -> Values:
+    """log Φ, to an absolute precision, in a third of the libraries' time. Where erfc would
+    underflow in float32, the tail's asymptotic series takes over."""
+    xp, is_far = namespace(x), x < _FAR
+    inverse, series = 1 / xp.minimum(x, _FAR), 1.0
+    for odd in range(15, 0, -2):
+        series = 1 - odd * inverse**2 * series
+    near = special(x).erfc(-xp.maximum(x, 2 * _FAR) * 0.5**0.5) / 2
+    factor = xp.where(is_far, -inverse * series * (2 * math.pi) ** -0.5, near)
+    return xp.log(factor) - xp.where(is_far, x**2 / 2, 0)
+
+
 def _log_logistic(x: Values) -> Values:
     return -namespace(x).logaddexp(0, -x)
 
 
 LINKS = {
     "probit": Link(
-        log_cdf=lambda x: special(x).log_ndtr(x),
+        log_cdf=_log_normal,
         log_density=lambda x: -(x**2 + math.log(2 * math.pi)) / 2,
         bend=lambda x: -x,
         quantile=lambda p: special(p).ndtri(p),
@@ -91,9 +104,9 @@ def of_class(link: Link, lower: Values, upper: Values, t: Values, spread: Any) -
     of_upper = at_upper * (at_upper - link.bend(b) / spread)
     of_both = at_lower * at_upper
     bounds = Bounds(
-        slope=xp.stack([at_lower, at_upper]),
-        cross=-xp.stack([of_lower + of_both, of_upper + of_both]),
-        curvature=xp.stack([xp.stack([of_lower, of_both]), xp.stack([of_both, of_upper])]),
+        slope=(at_lower, at_upper),
+        cross=(-of_lower - of_both, -of_upper - of_both),
+        curvature=((of_lower, of_both), (of_both, of_upper)),
     )
     return Slopes(value, -at_lower - at_upper, of_lower + 2 * of_both + of_upper, bounds)
 

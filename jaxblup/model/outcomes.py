@@ -80,11 +80,11 @@ class Classes:
         edges = self.edges(thresholds)
         return of_class(self.link, edges[self.rank], edges[self.rank + 1], t, spread)
 
-    def touches(self, count: int) -> Bool[Array | np.ndarray, "2 records thresholds"]:
+    def touches(self, count: int) -> list[Bool[Array | np.ndarray, "records thresholds"]]:
         """Which of all thresholds is a record's lower one, and which its upper."""
-        xp, own = namespace(self.rank), np.arange(count) - self.first
+        own = np.arange(count) - self.first
         is_used = (own >= 0) & (own < (self.counts > 0).sum() - 2)
-        return xp.stack([(self.rank.T - edge == own[None]) & is_used[None] for edge in (2, 1)])
+        return [(self.rank.T - edge == own[None]) & is_used[None] for edge in (2, 1)]
 
 
 @dataclass(frozen=True)

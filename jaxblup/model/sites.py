@@ -63,7 +63,8 @@ def _of_probit(
     t, pull, variance = cavity
     blurred = outcome.slopes(t - variance * pull, thresholds, np.sqrt(spread**2 + variance))
     assert blurred.bounds
-    sharpening, (slope, cross, curvature) = 1 / (1 - variance * blurred.curvature), blurred.bounds
+    slope, cross, curvature = map(np.array, blurred.bounds)
+    sharpening = 1 / (1 - variance * blurred.curvature)
     curvature = curvature + variance * sharpening * cross[:, None] * cross[None]
     site = blurred._replace(
         curvature=sharpening * blurred.curvature,
@@ -93,7 +94,7 @@ def _by_quadrature(
         d, own, log_weight = at(node)
         values = {"mass": 1.0, "d": d, "dd": d**2, "g": own.slope, "gd": own.slope * d}
         if has_thresholds and own.bounds:
-            by, _, bend = own.bounds
+            by, bend = np.array(own.bounds.slope), np.array(own.bounds.curvature)
             values |= {"by": by, "byd": by * d, "bend": bend - by[:, None] * by[None]}
         weight = weight * np.exp(np.minimum(log_weight - reference, _MOST_LOG_WEIGHT))
         sums = {name: sums.get(name, 0) + weight * x for name, x in values.items()}

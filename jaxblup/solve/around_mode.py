@@ -6,13 +6,11 @@ from typing import Any
 import numpy as np
 
 from jaxblup.arrays import is_concrete, namespace, off_device, on_device
-from jaxblup.exceptions import AliasingWarning, listing, warn
 from jaxblup.model.extremes import INFINITE, Extremes
 from jaxblup.model.liabilities import Liabilities, Point
 from jaxblup.model.model import Model
+from jaxblup.model.separation import warn_of_separation
 from jaxblup.solve.solution import Solution
-
-_CERTAIN = {"probit": 5.0, "logit": 14.0, "log": 14.0}  # distances with odds of about 1e-6
 
 
 def numbered(model: Model, thresholds: Mapping[str, Any]) -> dict[int, Any]:
@@ -37,7 +35,7 @@ def finished(model: Model, extremes: Extremes, solution: Solution) -> Solution:
     fitted = xp.where(sides != 0, INFINITE * sides.astype(fitted.dtype), fitted)
     thresholds = {model.traits[trait]: own for trait, own in solution.thresholds.items()}
     if is_concrete((model, solution)) and solution.converged:
-        _warn_of_separation(model, np.where(sides == 0, fitted, np.nan), solution.thresholds)
+        warn_of_separation(model, extremes, fitted[order], solution.thresholds)
     solution = solution._replace(**on_device({"fixed": fixed, "fitted": fitted}))
     return solution.with_thresholds(on_device(thresholds))
 
@@ -48,26 +46,3 @@ def _in_given_order(stored: Any, order: Any) -> Any:
     given = np.empty_like(stored)
     given[order] = stored
     return given
-
-
-def _warn_of_separation(model: Model, fitted: Any, thresholds: Mapping[int, Any]) -> None:
-    """A covariate or a group can have an infinite estimate too. Its search ends where the records
-    that it moves no longer pull."""
-    sizes, order = off_device((model.sizes, model.order))
-    sizes = np.ones_like(fitted) if sizes is None else _in_given_order(sizes, order)
-    for trait, family in model.non_gaussian.items():
-        t, edges = fitted[:, trait], np.asarray(thresholds.get(trait, [0.0]))
-        edges = edges[np.isfinite(edges)]
-        if family.name == "poisson":
-            distance = -t - np.log(sizes[:, trait])
-        else:
-            distance = np.maximum(edges.min(initial=0) - t, t - edges.max(initial=0))
-        certain = (distance > _CERTAIN[family.link]) & ~np.isnan(np.asarray(model.y)[:, trait])
-        if certain.any():
-            warn(
-                f"{certain.sum():,} record(s) of '{model.traits[trait]}' are fitted as certain "
-                f"(rows {listing(model.rows[certain] + 1, 5)} of the table). If a covariate or a "
-                "genetic group separates the classes, its estimate is infinite, and the value "
-                "shown for it, or for that group's animals, is arbitrary.",
-                AliasingWarning,
-            )

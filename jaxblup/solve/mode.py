@@ -15,7 +15,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Int
 
 from jaxblup.arrays import Scalar, on_device, take
-from jaxblup.model.liabilities import Liabilities, Point, Responses
+from jaxblup.model.liabilities import Liabilities, Point, Responses, Step
 from jaxblup.model.model import Model
 from jaxblup.model.variances import Variances
 from jaxblup.solve.cg import Progress, Status
@@ -27,6 +27,7 @@ from jaxblup.solve.solution import Solution, location_of, solution_from
 MOST_STEPS = 100
 _LOOSEST = 1e-2  # tolerance of a step's solve
 _FOR_THRESHOLDS = 1e-3  # their columns set only the pace
+_SHORT = 0.5
 _AHEAD = 3e-3  # the tolerance after a step of length 1
 
 
@@ -51,6 +52,8 @@ class _Mode(NamedTuple):
 class _State(NamedTuple):
     point: Point
     columns: Location  # with a first axis: the solution, and its change with each threshold
+    moves: Responses  # of t, by each of those
+    length: Scalar  # of the last step
     tol: Scalar  # of the next step
     progress: Progress
     steps: Int[Array, ""]
@@ -94,8 +97,10 @@ def _mode(inputs: _Inputs, options: _Options) -> tuple[_Mode, Progress]:
         working = liabilities.working(quadratic)
         equations = set_up(working, variances, state.tol, left, options.peeled)
         responses = liabilities.responses(state.point, quadratic)
-        columns, alpha, progress = _each_column(equations, responses, state.columns)
-        step = liabilities.step(quadratic, alpha)
+        columns, alpha, progress = _each_column(equations, responses, state)
+        moves = liabilities.moves(quadratic, alpha)
+        is_solved = jnp.arange(moves.shape[-1]) < _columns_to_solve(state)
+        step = Step.of(quadratic, jnp.where(is_solved[None, None], moves, state.moves))
         length = step.length(quadratic)
         status = jnp.where(jnp.isfinite(length), progress.status, Status.NOT_FINITE)
         iterations = state.progress.iterations + progress.iterations
@@ -106,6 +111,8 @@ def _mode(inputs: _Inputs, options: _Options) -> tuple[_Mode, Progress]:
         return _State(
             point=liabilities.cautiously(state.point, step),
             columns=jax.tree.map(with_solution, columns),
+            moves=step.moves,
+            length=length,
             tol=jnp.clip(_AHEAD * length**3, options.tol, _LOOSEST),
             progress=Progress(iterations, progress.residual, jnp.maximum(progress.status, status)),
             steps=state.steps + 1,
@@ -129,6 +136,8 @@ def _first(liabilities: Liabilities, options: _Options) -> _State:
     return _State(
         point=on_device(point),
         columns=jax.tree.map(lambda x: jnp.pad(x[None], further), location),
+        moves=jnp.zeros((*point.t.shape, len(point.thresholds) + 1), model.y.dtype),
+        length=jnp.array(jnp.inf, model.y.dtype),
         tol=jnp.maximum(options.tol, tol),
         progress=Progress(nothing, nothing.astype(model.y.dtype), nothing),
         steps=nothing[0],
@@ -136,20 +145,28 @@ def _first(liabilities: Liabilities, options: _Options) -> _State:
     )
 
 
+def _columns_to_solve(state: _State) -> Array:
+    """After a short step, the thresholds move t as they did."""
+    return jnp.where(state.length < _SHORT, 1, state.moves.shape[-1])
+
+
 def _each_column(
-    equations: Equations, responses: Responses, starts: Location
+    equations: Equations, responses: Responses, state: _State
 ) -> tuple[Location, Responses, Progress]:
     """One after another, since each has its own tolerance. The progress is the first's."""
 
-    def one(given: tuple[Array, Location, Scalar]) -> tuple[Location, Array, Progress]:
-        y, start, tol = given
-        solved, progress = replace(equations, tol=tol).solve(y[:, :, None], start=start)
-        return solved.location, solved.alpha[:, :, 0], progress
+    def one(column: Array, done: tuple[Location, Array, Progress]) -> tuple[Any, ...]:
+        tol = jnp.where(column == 0, equations.tol, jnp.maximum(equations.tol, _FOR_THRESHOLDS))
+        start, y = jax.tree.map(lambda x: x[column], done[0]), responses[:, :, column, None]
+        solved, progress = replace(equations, tol=tol).solve(y, start=start)
+        return (
+            jax.tree.map(lambda x, own: x.at[column].set(own), done[0], solved.location),
+            done[1].at[:, :, column].set(solved.alpha[:, :, 0]),
+            jax.tree.map(lambda a, b: jnp.where(column == 0, a, b), progress, done[2]),
+        )
 
-    is_first = jnp.arange(responses.shape[-1]) == 0
-    tolerances = jnp.where(is_first, equations.tol, jnp.maximum(equations.tol, _FOR_THRESHOLDS))
-    columns, alpha, progress = lax.map(one, (jnp.moveaxis(responses, -1, 0), starts, tolerances))
-    return columns, jnp.moveaxis(alpha, 0, -1), jax.tree.map(lambda x: x[0], progress)
+    first = (state.columns, jnp.zeros_like(responses), state.progress)
+    return lax.fori_loop(0, _columns_to_solve(state), one, first)
 
 
 @_mode.def_jvp
