@@ -21,6 +21,7 @@ def run(reference, command, tmp_path):
         words += ["--weights", case["weights"]] if "weights" in case else []
         words += ["--groups", ",".join(case["groups"])] if "groups" in case else []
         words += [] if case.get("inbreeding", True) else ["--no-inbreeding"]
+        words += ["--reml", "laplace"] if case.get("reml") == "laplace" else []
         if "given" in case:
             (tmp_path / "given.json").write_text(json.dumps(case["given"]))
             words += ["--variances", tmp_path / "given.json"]
@@ -118,6 +119,11 @@ def test_exact_reml(run, name):
         "dominance_mrode",
         "dominance_genomic",
         "dominance_warcolak",
+        "threshold_mrode",
+        "threshold_and_linear",
+        "threshold_calving",
+        "threshold_wine",
+        "count_cbpp",
     ],
 )
 def test_other_terms_and_structures(run, tmp_path, name):
@@ -125,7 +131,7 @@ def test_other_terms_and_structures(run, tmp_path, name):
     for place, published, tolerance in matches:
         file, *keys = place.split("/")
         if file == "fit":
-            ours = np.ravel(reduce(getitem, keys, fit))[0]
+            ours = np.squeeze(reduce(getitem, keys, fit)).tolist()
         elif file == "effects":
             effects = pl.read_csv(tmp_path / "effects.csv", schema_overrides={"level": pl.String})
             ours = dict(effects.filter(term=keys[0])["level", "estimate"].rows())
