@@ -190,7 +190,11 @@ class Table:
     def holds_numbers(self, column: str) -> bool:
         """Whether any of a trait's cells is one."""
         is_numeric = self.raw(column).dtype.is_numeric()
-        return is_numeric or self.words(column).str.contains(_NUMBER).any()
+        return is_numeric or not self.words_among_numbers(column).all()
+
+    def words_among_numbers(self, column: str) -> pl.Series:
+        """Whether each of a trait's cells is no number."""
+        return ~self.words(column).str.contains(_NUMBER)
 
     def _codes(self, trait: bool) -> list[str]:
         """The user's missing codes. A zero only ever marks a missing trait."""

@@ -11,7 +11,8 @@ from jaxblup.build.bases import Bases
 from jaxblup.build.fixed_terms import Grouping, constrain, lay_out
 from jaxblup.build.grids import by_sites, check_nuggets
 from jaxblup.build.kinship import Kinship, parents_in_pedigree, with_parents
-from jaxblup.build.outcomes import check_families, with_outcome_notes
+from jaxblup.build.outcome_notes import with_outcome_notes
+from jaxblup.build.outcomes import check_families
 from jaxblup.build.random_terms import Setting, build_terms
 from jaxblup.build.records import Records, Weights, select_records, settle_kinds
 from jaxblup.build.residuals import build_residual

@@ -1,4 +1,4 @@
-"""Read and check the traits that are not Gaussian, and say what was found in them."""
+"""Read and check the traits that are not Gaussian."""
 
 from dataclasses import replace
 
@@ -8,12 +8,8 @@ import polars as pl
 from jaxblup import limits
 from jaxblup.arrays import HostMask, HostVector
 from jaxblup.exceptions import DataWarning, InputError, listing, warn
-from jaxblup.model.extremes import without_extremes
-from jaxblup.model.model import Model
-from jaxblup.model.terms import Equation, Family, Formula
+from jaxblup.model.terms import Equation, Formula
 from jaxblup.table import Table, positions, sorted_levels
-
-_LEVELS_NAMED = 20
 
 
 def check_families(formula: Formula, residual_by: str | None) -> None:
@@ -26,10 +22,12 @@ def check_families(formula: Formula, residual_by: str | None) -> None:
 
 
 def class_labels(table: Table, equation: Equation) -> pl.Series | None:
-    """In their order: that of a frame's categories, or of sorted names. None for numbers."""
+    """In their order: the formula's, a frame's categories', or sorted. None for numbers."""
     column, family = equation.trait.column, equation.family
     if family is None or family.name == "poisson" or family.size:
         return None
+    if family.classes:
+        return pl.Series(family.classes)
     dtype = table.raw(column).dtype
     if isinstance(dtype, pl.Enum):
         labels = dtype.categories.str.strip_chars().unique(maintain_order=True)
@@ -45,9 +43,23 @@ def read_trait(table: Table, equation: Equation) -> HostVector:
     """A class that is no number gets its place in the order, from 0."""
     column, labels = equation.trait.column, class_labels(table, equation)
     if labels is None:
+        _refuse_words_among_classes(table, equation)
         return table.numbers(column, trait=True)
-    places = positions(table.words(column), labels)
-    return np.where(places < 0, np.nan, places)
+    words = table.words(column)
+    is_seen = words.is_not_null().to_numpy()
+    places = positions(
+        table.labels(column) if table.raw(column).dtype.is_float() else words, labels
+    )
+    table.refuse(column, is_seen & (places < 0), f"is not in the order {listing(labels)}")
+    return np.where(is_seen, places, np.nan)
+
+
+def _refuse_words_among_classes(table: Table, equation: Equation) -> None:
+    column, family = equation.trait.column, equation.family
+    if family and family.name == "ordinal" and table.raw(column).dtype == pl.String:
+        reason = 'is a word among numbered classes; list the classes as in order="1, 2, 3+", or '
+        reason += "declare it as a missing code (--missing)"
+        table.refuse(column, table.words_among_numbers(column), reason)
 
 
 def read_sizes(table: Table, equation: Equation) -> HostVector:
@@ -67,7 +79,14 @@ def check_counts(table: Table, equation: Equation, y: HostVector, sizes: HostVec
     if family is None or family.name == "ordinal" or class_labels(table, equation) is not None:
         return
     advice = f"; for classes write ordinal({column})" * (family.name == "binomial")
-    table.refuse(column, y < 0, "is a negative count")
+    table.refuse(column, y < 0, "is a negative count", " If it marks no record, use --missing.")
+    if (lost := np.isnan(y) & (table.numbers(column) == 0)).any():
+        warn(
+            f"{table.source}: the missing code 0 takes {lost.sum():,} zero(s) from '{column}', "
+            "which is then fitted as if none had occurred. If they are counts, write NA for what "
+            "is missing instead.",
+            DataWarning,
+        )
     table.refuse(column, y % 1 > 0, "is no whole number, as a count must be")
     if family.name == "poisson":
         table.refuse(column, (y > 0) & (sizes == 0), f"is counted where '{family.size}' is zero")
@@ -111,68 +130,6 @@ def _refuse_one_class(table: Table, column: str, seen: HostMask) -> None:
     raise InputError(
         f"{table.where(first, column)}: '{table.raw(column)[first]}' is in the same class as every "
         "other record. A single class, or no count above zero, leaves nothing to fit."
+        + f" Missing codes are left out: {listing(table.missing)}."
+        * bool(table.missing)
     )
-
-
-def with_outcome_notes(model: Model) -> Model:
-    if not model.families:
-        return model
-    notes = [_kind(model, trait, family) for trait, family in model.non_gaussian.items()]
-    notes += _apart(model) + _extreme_levels(model)
-    about = replace(model.description, notes=(*model.description.notes, *notes))
-    return replace(model, description=about)
-
-
-def _kind(model: Model, trait: int, family: Family) -> str:
-    y = np.asarray(model.y)[np.asarray(model.order), trait]
-    weights = np.broadcast_to(model.residual.weights, model.y.shape)[:, trait] * ~np.isnan(y)
-    start = f"{model.traits[trait]}: {family.name}, {family.link} link"
-    if family.classes:
-        counts = (weights @ (y == y.dtype.type(value)) for value in family.values)
-        each = (f"{name} ({count:,.10g})" for name, count in zip(family.classes, counts))
-        return f"{start}; classes in order, with their counts: {' < '.join(each)}"
-    sizes = np.ones(len(y)) if model.sizes is None else np.asarray(model.sizes)[:, trait]
-    unit = "trials" if family.name == "binomial" else f"of '{family.size}'"
-    within = f"{weights @ sizes:,.10g} {unit if family.size else 'records'}"
-    return f"{start}; {weights @ np.nan_to_num(y):,.10g} counted in {within}"
-
-
-def _apart(model: Model) -> list[str]:
-    """The residual covariances that the model lacks."""
-    others, traits = model.non_gaussian, model.traits
-    gaussian = [name for trait, name in enumerate(traits) if trait not in others]
-    alone = [traits[trait] for trait, family in others.items() if not family.may_covary]
-    notes = []
-    if len(others) > 1:
-        given = f", given {listing(gaussian)}" * bool(gaussian)
-        notes.append(
-            f"the residuals of {listing(traits[t] for t in others)} are uncorrelated{given}"
-        )
-    if alone and gaussian:
-        notes.append(f"{listing(alone)}: no residual covariance with {listing(gaussian)}")
-    return notes
-
-
-def _extreme_levels(model: Model) -> list[str]:
-    about, first = model.description.fixed, len(model.fixed.absorbed_free)
-    extremes, notes = without_extremes(model)[1], []
-    placed = [(about.absorbed, 0)] if about.absorbed else []
-    placed += [(c, first + term.offset) for c, term in zip(about.codings, model.fixed.terms)]
-    for trait, family in model.non_gaussian.items():
-        named = []
-        for coding, start in placed:
-            sides = extremes.levels[start : start + coding.size, trait]
-            for side, sign in ((-1, "-inf"), (1, "inf")):
-                if (sides == side).any():
-                    levels = listing(coding.labels().filter(sides == side), _LEVELS_NAMED)
-                    named.append(f"{coding.name} {levels} ({sign})")
-        if named:
-            how = "count zero" if family.name == "poisson" else "lie in one extreme class"
-            notes.append(
-                f"{model.traits[trait]}: {np.count_nonzero(extremes.levels[:, trait]):,} fixed "
-                f"level(s) have no finite estimate, as their records all {how}: "
-                f"{'; '.join(named)}. Their {np.count_nonzero(extremes.records[:, trait]):,} "
-                "record(s) say nothing of the other effects, and are left out of those"
-            )
-            warn(f"{notes[-1]}. To use them, join levels or make the factor random.", DataWarning)
-    return notes

@@ -94,7 +94,7 @@ def _heaps(values: HostVector) -> list[int]:
 
 def _stray_codes(values: HostVector) -> list[int]:
     """Among classes or counts, where zero is usual and a heap no sign."""
-    codes = [code for code in _MISSING_CODES if code and code in values]
+    codes = [code for code in (99, *_MISSING_CODES) if code and code in values]
     rest = values[~np.isin(values, codes)]
     reach = 2 * np.ptp(rest) + 1 if len(rest) else np.inf
     return [code for code in codes if len(rest) and abs(code - np.median(rest)) > reach]

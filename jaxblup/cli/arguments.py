@@ -231,7 +231,7 @@ def _fit(command: ArgumentParser) -> None:
         action="append",
         default=[],
         metavar="[TRAIT=]COLUMN",
-        help="divides each record's residual variance; may repeat, for each trait",
+        help="divides a record's residual variance, or is its frequency; may repeat, by trait",
     )
     add("--residual-by", action=_Once, metavar="COLUMN", help="a residual variance for each class")
 

@@ -1,5 +1,6 @@
 """What the data say at given variances, exactly, with the restricted log-likelihood."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -168,14 +169,26 @@ def _rough_traces(
     seen = design.observed[:, :, None]
     right = signs * seen / scale
     left = factorised.project((signs * seen * scale).reshape(-1, _PROBES)).reshape(right.shape)
-    traces = design.class_sums(left @ right.mT / _PROBES)
-    for name, term in design.terms.items():
-        by_effect = (term.size, term.effects, _PROBES)
-        of_left = design.Z[name].T @ left.reshape(-1, _PROBES)
-        of_right = design.Z[name].T @ right.reshape(-1, _PROBES)
+    return mean_products(design, design.terms.values(), variances, left, right)
+
+
+def mean_products(
+    design: Design,
+    terms: Iterable[RandomTerm],
+    variances: HostVariances,
+    left: HostBlocks,
+    right: HostBlocks,
+) -> dict[str, HostMatrix]:
+    """left' V̇ right over their columns, for each matrix's entries and each parameter of a K."""
+    count = left.shape[-1]
+    sums = design.class_sums(left @ right.mT)
+    for term in terms:
+        name, by_effect = term.name, (term.size, term.effects, count)
+        of_left, of_right = (
+            (design.Z[name].T @ own.reshape(-1, count)).reshape(by_effect) for own in (left, right)
+        )
         related = term.structure.host_matvec(of_right.reshape(term.size, -1))
-        products = np.einsum("lak,lbk->ab", of_left.reshape(by_effect), related.reshape(by_effect))
-        traces[name] = products / _PROBES
-        for key, own in host_slopes(term, variances[name], of_right.reshape(by_effect)).items():
-            traces[key] = own.reshape(len(own), -1) @ of_left.ravel() / _PROBES
-    return traces
+        sums[name] = np.einsum("lak,lbk->ab", of_left, related.reshape(by_effect))
+        for key, own in host_slopes(term, variances[name], of_right).items():
+            sums[key] = own.reshape(len(own), -1) @ of_left.ravel()
+    return {name: own / count for name, own in sums.items()}

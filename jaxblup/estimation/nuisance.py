@@ -3,23 +3,32 @@
 Pseudo-records seem to show a liability's whole variance, which classes never do. So the direction
 that rescales a liability is a nuisance: the score and the information are adjusted for it, as for a
 parameter that was estimated. That also removes the pull of the fixed effects' flat prior, which
-grows with the scale. The residual covariance of two liabilities is a nuisance too, lest it pass
-for a genetic one.
+grows with the scale. A residual covariance that the model cannot have is a nuisance too, lest it
+pass for a genetic one.
 """
 
-from itertools import combinations
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from jaxblup.arrays import HostVector, to_host
 from jaxblup.estimation.evidence import Evidence
+from jaxblup.estimation.exact_evidence import mean_products
 from jaxblup.estimation.rates import Rates
-from jaxblup.model.dispersion import with_implied_covariances
+from jaxblup.exact.design import Design
+from jaxblup.exact.mode import Projection
+from jaxblup.model.dispersion import required_entries, with_implied_covariances
 from jaxblup.model.liabilities import Liabilities
 from jaxblup.model.likelihoods import Slopes
+from jaxblup.model.model import Model
 from jaxblup.model.outcomes import Classes
 from jaxblup.model.sites import Cavity
+from jaxblup.model.terms import INDEPENDENT_FUNCTIONS
+from jaxblup.model.variances import is_diagonal
+
+Pair = tuple[int, int]  # of traits
+_PROBES = 4
 
 
 def with_copies(
@@ -59,24 +68,61 @@ def without_nuisance(
     values: dict[str, Any],
     liabilities: Liabilities,
     sites: list[Slopes],
+    lacking: dict[Pair, HostVector],
 ) -> Evidence:
+    """`lacking` is from `lacking_information`."""
     classes = [(o, own) for o, own in zip(liabilities.outcomes, sites) if isinstance(o, Classes)]
     directions = [_rescaling(rates, values, liabilities, *pair) for pair in classes]
-    single = [outcome.trait for outcome, _ in classes if outcome.is_single]
-    for name in liabilities.model.residual.names:
-        places = (_place(rates, name, b, a) for a, b in combinations(single, 2))
-        directions += [np.arange(rates.layout.count) == at for at in places]
+    information, scales = to_host(evidence.information), len(directions)
+    across = [information @ direction for direction in directions] + list(lacking.values())
+    for a, b in lacking:
+        places = [_place(rates, name, a, b) for name in liabilities.model.residual.names]
+        directions.append(np.isin(np.arange(rates.layout.count), places) / rates.units)
     if not directions:
         return evidence
-    nuisance, information = np.column_stack(directions), evidence.information
-    across = information @ nuisance
-    regression = across @ np.linalg.pinv(nuisance.T @ across, 1e-10, hermitian=True)
+    nuisance = np.column_stack(directions)
+    among = nuisance.T @ np.column_stack(across)
+    among[scales:, :scales] = among[:scales, scales:].T
+    size = np.sqrt(np.where(np.diag(among) > 0, np.diag(among), np.inf))
+    inverse = np.linalg.pinv(among / np.outer(size, size), 1e-10) / np.outer(size, size)
+    regression = np.column_stack(across) @ inverse
     adjust = np.eye(len(information)) - regression @ nuisance.T
     return evidence.with_parts(
         score=adjust @ evidence.score,
         information=adjust @ information @ adjust.T,
         noise=adjust @ evidence.noise @ adjust.T,
     )
+
+
+def lacking_information(
+    working: Model, pairs: list[Pair], values: dict[str, Any], rates: Rates, project: Projection
+) -> dict[Pair, HostVector]:
+    """The expected information between θ and each residual covariance that the model lacks. The
+    average information would not do, since it grows with that covariance."""
+    if not pairs:
+        return {}
+    design, solved = Design(working), {}
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(working.y), 1, _PROBES))
+    probes = signs * (design.observed / design.root_weights)[:, :, None]
+    for trait in np.unique(pairs).tolist():
+        solved[trait] = project(
+            working, probes * (np.arange(len(working.traits)) == trait)[:, None]
+        )
+    products = partial(mean_products, design, working.terms, values)
+    return {(a, b): rates.derivative(products(solved[a], solved[b])) for a, b in pairs}
+
+
+def lacking_pairs(model: Model) -> list[Pair]:
+    """The pairs of traits that lack a residual covariance, and a term that could stand for one."""
+    of_records = [
+        term.traits
+        for term in model.terms
+        if model.description.terms[term.name].function in INDEPENDENT_FUNCTIONS
+        and not is_diagonal(model, term.name)
+        and np.bincount(np.asarray(term.incidences[0].index)).max() == 1
+    ]
+    pairs = np.argwhere(np.tril(required_entries(model) == 0)).tolist()
+    return [(a, b) for a, b in pairs if not any(a in own and b in own for own in of_records)]
 
 
 def _place(rates: Rates, name: str, a: int, b: int) -> int:

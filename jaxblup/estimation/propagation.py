@@ -15,7 +15,12 @@ from jaxblup.arrays import HostMatrix, on_device, to_host
 from jaxblup.estimation.cavities import ExactCavities, SampledCavities
 from jaxblup.estimation.evidence import Evidence
 from jaxblup.estimation.exact_evidence import exact_evidence, values_and_rates
-from jaxblup.estimation.nuisance import with_copies, without_nuisance
+from jaxblup.estimation.nuisance import (
+    lacking_information,
+    lacking_pairs,
+    with_copies,
+    without_nuisance,
+)
 from jaxblup.estimation.rounds import FEW_SAMPLES, RemlState, sampled_evidence
 from jaxblup.exact.mode import Taken, newton_step
 from jaxblup.exact.planning import exact_route
@@ -26,6 +31,7 @@ from jaxblup.model.likelihoods import Slopes
 from jaxblup.model.model import Model
 from jaxblup.model.named import with_parameters
 from jaxblup.model.sites import Cavity, moved, renewed
+from jaxblup.solve.blup import report_status
 from jaxblup.solve.cg import Status
 from jaxblup.solve.equations import default_tolerance
 from jaxblup.solve.mode import MOST_STEPS
@@ -56,7 +62,10 @@ class Propagation:
             evidence = sampled_evidence(on_device(working), state, rough)
         evidence = jax.device_get(evidence)
         evidence = with_copies(evidence, rates, liabilities, self.sites, of_copies)
-        evidence = without_nuisance(evidence, rates, values, liabilities, self.sites)
+        lacking = lacking_information(
+            working, lacking_pairs(self.model), values, rates, cavities.project
+        )
+        evidence = without_nuisance(evidence, rates, values, liabilities, self.sites, lacking)
         status = np.maximum(evidence.status, cavities.status)
         return on_device(evidence.with_parts(loglik=np.nan, status=status)), np.nan
 
@@ -65,6 +74,7 @@ class Propagation:
         liabilities, cavities = self._at(values, state, False)
         if any(len(own.counts) > 2 for own in liabilities.ordinal):
             self._settle(liabilities, cavities, self.tol)
+        report_status(cavities.status, "The search for the thresholds")
         return liabilities.reported((self.point or liabilities.start()).thresholds)
 
     def _at(

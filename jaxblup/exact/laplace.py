@@ -15,7 +15,7 @@ from scipy.special import gammaln
 
 from jaxblup.arrays import HostMatrix, HostVector, to_host
 from jaxblup.exact.design import HostVariances
-from jaxblup.exact.mode import Taken, newton_step, projected
+from jaxblup.exact.mode import Taken, newton_step, projected, status_after
 from jaxblup.exact.planning import exact_route
 from jaxblup.exact.solution import as_solution, fixed_estimates, predicted, with_status
 from jaxblup.model.extremes import without_extremes
@@ -61,7 +61,7 @@ class Laplace:
         variances = {name: to_host(values[name]) for name in self.model.variance_names}
         model = with_parameters(self.model, values)
         liabilities = Liabilities.of(model, variances, self.extremes.records != 0)
-        point, status = self._point or liabilities.start(), Status.ITERATIONS
+        point = self._point or liabilities.start()
         for _ in range(_MOST_STEPS):
             quadratic = liabilities.quadratic(liabilities.slopes(point))
             taken, aside, pull = self._step(liabilities, variances, point, quadratic)
@@ -69,10 +69,9 @@ class Laplace:
             moves[:, :, 0] -= aside
             step = taken.step._replace(moves=moves)
             if not (length := step.length(quadratic)) > _SHORTEST:
-                status = Status.CONVERGED if np.isfinite(length) else Status.NOT_FINITE
                 break
             point = liabilities.cautiously(point, step)
-        self._point = point
+        self._point, status = point, status_after(length, _SHORTEST)
         return self._at(liabilities, variances, taken, quadratic, pull, status)
 
     def solution(self, values: dict[str, Any]) -> Solution:

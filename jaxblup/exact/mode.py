@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxblup.arrays import HostBlocks, to_host
+from jaxblup.arrays import HostBlocks, to_device, to_host
 from jaxblup.exact.design import HostVariances
 from jaxblup.exact.planning import exact_route
 from jaxblup.exact.route import Route
@@ -74,12 +74,18 @@ def last_step(liabilities: Liabilities, project: Projection, near: float) -> Tak
     return taken
 
 
+def status_after(length: float, near: float) -> Status:
+    if not np.isfinite(length):
+        return Status.NOT_FINITE
+    return Status.ITERATIONS if length > near else Status.CONVERGED
+
+
 def exact_mode(model: Model, variances: Variances, memory: float | None) -> Solution:
     (model, extremes), matrices = without_extremes(model), jax.tree.map(to_host, variances)
     liabilities = Liabilities.of(model, matrices, extremes.records != 0)
     taken = last_step(liabilities, exact_projection(matrices, memory), near_enough(_TOLERANCE))
     solution = exact_solution(taken.model(liabilities), variances, memory)
-    if not taken.length <= near_enough(_TOLERANCE):
-        solution = with_status(solution, Status.ITERATIONS)
+    status = status_after(taken.length, near_enough(_TOLERANCE))
+    solution = with_status(solution._replace(residual=to_device(taken.length)), status)
     thresholds = liabilities.reported(taken.step.after(taken.point).thresholds)
     return finished(model, extremes, solution.with_thresholds(thresholds))

@@ -8,11 +8,11 @@ from jaxblup.arrays import is_concrete
 from jaxblup.exact.design import Design
 from jaxblup.exact.priors import sparse_prior
 from jaxblup.exact.route import Route
-from jaxblup.exact.snapshot import Snapshot
 from jaxblup.exceptions import AliasingWarning, InputError, LimitError, SingularError, warn
 from jaxblup.model.description import Description
 from jaxblup.model.model import Model
 from jaxblup.model.named import structure_values, with_parameters
+from jaxblup.model.snapshot import Snapshot
 from jaxblup.solve.equations import is_large
 
 _SAMPLE_INSTEAD = "Use sampling: --pev guided or nf2, and --reml ai."

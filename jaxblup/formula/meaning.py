@@ -123,12 +123,19 @@ class _Reader:
         if not 1 <= len({own.column for own in columns}) == len(columns) <= 1 + bool(second):
             further = f", and perhaps another of {second}" * bool(second)
             raise self.fault(node, f"{node.text}() takes one column{further}.")
-        given = [child for child in node.children if child.kind == "="]
-        chosen = [self.option(child, {"link": links[0]}) for child in given] or links[:1]
-        if len(chosen) > 1 or chosen[0] not in links:
+        size, given = columns[1].column if columns[1:] else None, {}
+        options = {"link": links[0]} | ({} if size or node.text == "poisson" else {"order": ""})
+        for child in (child for child in node.children if child.kind == "="):
+            if child.text in given:
+                raise self.fault(child, f"{child.text} is given twice.")
+            given[child.text] = self.option(child, options)
+        if (link := given.get("link", links[0])) not in links:
             offered = " or ".join(f'"{link}"' for link in links)
-            raise self.fault(given[-1], f"{node.text}() has one link, which is {offered}.")
-        return columns[0], Family(node.text, chosen[0], columns[1].column if columns[1:] else None)
+            raise self.fault(node, f"The link of {node.text}() is {offered}.")
+        order = [name.strip() for name in given["order"].split(",")] if "order" in given else []
+        if len(order) == 1 or len(set(order) - {""}) < len(order):
+            raise self.fault(node, 'order lists each class once, as in order="easy, some, hard".')
+        return columns[0], Family(node.text, link, size, tuple(order))
 
     def variable(self, node: Node) -> Variable:
         if node.kind != "call":

@@ -7,6 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtrc, comb
 
+from jaxblup.exact.design import Design
+from jaxblup.exact.planning import exact_route
 from jaxblup.exceptions import ConvergenceWarning, InputError, warn
 from jaxblup.inference.fit import Fit
 from jaxblup.inference.probes import error_of_mean
@@ -57,8 +59,11 @@ def likelihood_ratio_test(null: Fit, full: Fit) -> LikelihoodRatio:
         raise InputError("The test needs two converged fits, each with its likelihood.")
     responses = [np.where(fit.model.observed, fit.model.y, np.nan) for fit in (null, full)]
     same_records = np.array_equal(responses[0], responses[1], equal_nan=True)
-    same_records &= null.model.families == full.model.families
-    if not same_records or (null.method != "laplace" and _mean_model(null) != _mean_model(full)):
+    if null.model.families != full.model.families and same_records:
+        raise InputError("The fits must have the same families and links; compare their AIC.")
+    if same_records and null.method == "laplace":
+        _require_nested_means(null, full)
+    elif not same_records or _mean_model(null) != _mean_model(full):
         raise InputError(
             "Restricted likelihoods compare only for the same records and fixed effects."
         )
@@ -99,6 +104,19 @@ def _error_of_difference(null: Fit, full: Fit) -> float:
     if first is not None and second is not None and len(first) == len(second):
         return error_of_mean(second - first)
     return float(np.hypot(null.loglik_error or 0, full.loglik_error or 0))
+
+
+def _require_nested_means(null: Fit, full: Fit) -> None:
+    """Any X β of the first must leave no residual in the second."""
+    design, route = Design(null.model), exact_route(full.model)
+    lengths = np.sqrt((design.X**2).sum(axis=0))
+    mean = design.X @ (np.random.default_rng(0).normal(size=len(lengths)) / lengths)
+    given = mean.reshape(design.observed.shape)[np.argsort(null.model.order)]
+    mean = given[np.asarray(full.model.order)].reshape(-1, 1)
+    sizes = {name: len(full.model.effects(name)) for name in full.model.variance_names}
+    left = route.factorise({name: np.eye(size) for name, size in sizes.items()}).project(mean)
+    if abs(left).max() > 1e-5 * abs(mean).max():
+        raise InputError("The first fit's fixed effects are not nested in the second's.")
 
 
 def _mean_model(fit: Fit) -> tuple:

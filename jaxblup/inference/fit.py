@@ -168,8 +168,9 @@ class Fit:
         if self.method != "laplace":
             return count
         fixed = np.sum(self.model.fixed.free) + np.sum(self.model.fixed.absorbed_free)
-        cuts = [{0.0, *filter(np.isfinite, own)} for own in self.thresholds.values()]
-        return count + int(fixed) + sum(len(own) - 1 for own in cuts)
+        y, seen = np.asarray(self.model.y), np.asarray(self.model.observed)
+        ordinal = map(self.model.traits.index, self.thresholds)
+        return count + int(fixed) + sum(len(np.unique(y[seen[:, t], t])) - 2 for t in ordinal)
 
     @property
     def loglik(self) -> float | None:

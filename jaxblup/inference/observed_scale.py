@@ -5,13 +5,15 @@ record in the predictor (de Villemereuil et al. 2016). For a probit that is the 
 and Lerner (1950). The records' own shares or mean stand for the fixed effects.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxblup.model.likelihoods import LINKS
 from jaxblup.model.outcomes import Classes, Counts, Outcome
 
-_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(101)
+_GRID = np.linspace(-30, 30, 241)
 _HALVINGS = 60
 
 
@@ -47,9 +49,16 @@ def _mean_count(outcome: Counts) -> float:
 
 def _densities(outcome: Classes, shares: np.ndarray, deviation: float) -> np.ndarray:
     """Of the liability, where so much of it lies below."""
-    link, weights = outcome.link, _WEIGHTS / _WEIGHTS.sum()
-    at, step = np.zeros(len(shares)), 20 * (1 + deviation)
+    link, at, step = outcome.link, np.zeros(len(shares)), 20 * (1 + deviation)
+    # The sum is over the narrower of the residual and the random effects.
+    summed, other, scale, width = LINKS["probit"], link, deviation, 1.0
+    if deviation > 1:
+        summed, other, scale, width = link, LINKS["probit"], 1.0, deviation
+    weights = np.exp(summed.log_density(_GRID))
+
+    def mean(logarithm: Callable[..., Any]) -> np.ndarray:
+        return np.exp(logarithm((at[:, None] - scale * _GRID) / width)) @ weights / weights.sum()
+
     for _ in range(_HALVINGS):
-        below = np.exp(link.log_cdf(at[:, None] - deviation * _NODES)) @ weights
-        at, step = at + step * np.sign(shares - below), step / 2
-    return np.exp(link.log_density(at[:, None] - deviation * _NODES)) @ weights
+        at, step = at + step * np.sign(shares - mean(other.log_cdf)), step / 2
+    return mean(other.log_density) / width

@@ -12,10 +12,8 @@ from jaxtyping import PRNGKeyArray
 
 from jaxblup.arrays import HostMask, is_concrete
 from jaxblup.estimation.algorithm import MONTE_CARLO, Algorithm
-from jaxblup.estimation.driver import Approximation, Driver, RoundWatcher
-from jaxblup.estimation.laplace_evidence import LaplaceEvidence
+from jaxblup.estimation.driver import Driver, RoundWatcher
 from jaxblup.estimation.parameters import Parameters
-from jaxblup.estimation.propagation import Propagation
 from jaxblup.estimation.rounds import SAMPLES, SAMPLES_IF_LARGE, RemlState, first_state
 from jaxblup.estimation.saving import Saver, restore_any
 from jaxblup.estimation.stopping import Round, StoppingRule, Verdict
@@ -24,16 +22,15 @@ from jaxblup.exceptions import (
     AliasingWarning,
     ConvergenceWarning,
     InputError,
-    ModelWarning,
     at_least,
     choose,
     listing,
     warn,
 )
+from jaxblup.inference.families import approximation_for, check_method, warn_of_bias
 from jaxblup.inference.fit import Fit
 from jaxblup.inference.uncertainty import assess
 from jaxblup.keys import from_words
-from jaxblup.model.extremes import extremes_of
 from jaxblup.model.model import Model
 from jaxblup.model.variances import GivenVariances
 from jaxblup.sampling.dense_checkpoints import resuming_dense
@@ -48,7 +45,6 @@ if TYPE_CHECKING:
 METHODS = ("auto", "exact", "laplace", *MONTE_CARLO)
 WITHOUT_DRAWS = ("exact", "laplace")
 _TOLERANCE = {"exact": 2e-3, "laplace": 2e-4, "ai": 0.05, "em": 0.1, "gradient": 0.1}
-_MOST_EXTREME = 0.15  # of the records; beyond it the bias passes a tenth
 _FLOAT32_TOLERANCE = 0.05
 _ROUNDS_WITH_PARAMETERS = 300  # their likelihood can have long, curved ridges
 _MAX_ROUNDS = {"exact": 100, "laplace": 100, "ai": 100, "em": 5_000, "gradient": 2_000}
@@ -120,7 +116,7 @@ def reml(
         )
     choices = _choices(model, choose("REML method", method, METHODS), samples, key, memory, mesh)
     method, samples = choices[0]
-    _check_families(model, method, draws, formulation)
+    check_method(model, method, draws, formulation)
     route = exact_route(model, memory) if method in WITHOUT_DRAWS else None
     if key is None and not route:
         raise InputError(
@@ -143,7 +139,7 @@ def reml(
             method, route = saver.method, exact_route(model, memory)
 
     rule = _stopping_rule(method, state, tol, max_rounds)
-    approximation = _approximation(model, method, memory, rule.tol)
+    approximation = approximation_for(model, method, memory, rule.tol)
     state, rounds = Driver(model, route, rule, saver, callback, approximation).run(state, rounds)
     fit = _conclude(model, method, state, rounds, rule.verdict(rounds))
     if approximation:
@@ -151,29 +147,6 @@ def reml(
         fit = replace(fit, cuts={model.traits[t]: own.tolist() for t, own in found.items()})
     _warn_of_weaknesses(fit)
     return fit
-
-
-def _check_families(model: Model, method: str, draws: str, formulation: str) -> None:
-    gaussian = [name for t, name in enumerate(model.traits) if t not in model.non_gaussian]
-    if method == "laplace" and gaussian:
-        raise InputError(
-            f"The method laplace is for classes and counts alone, and '{gaussian[0]}' is Gaussian. "
-            "The default method takes both kinds."
-        )
-    if method in ("em", "gradient"):
-        model.require_gaussian(f"The method {method}", "Use exact, ai or laplace.")
-    if draws != "fixed":
-        model.require_gaussian(f"REML with {draws} draws")
-    if formulation != "gc1":
-        model.require_gaussian(f"The formulation {formulation}")
-
-
-def _approximation(
-    model: Model, method: str, memory: float | None, tol: float
-) -> Approximation | None:
-    if method == "laplace":
-        return LaplaceEvidence(model, memory)
-    return Propagation(model, method == "exact", memory, tol) if model.families else None
 
 
 def _choices(
@@ -272,21 +245,6 @@ def _warn_of_weaknesses(fit: Fit) -> None:
             "choice among many that fit equally well; drop a term or fix a parameter.",
             AliasingWarning,
         )
-    if fit.model.terms:
-        _warn_of_sparse_levels(fit.model)
     for message in fit.boundary.values():
         warn(f"On the boundary: {message}.", ConvergenceWarning)
-
-
-def _warn_of_sparse_levels(model: Model) -> None:
-    if not model.families:
-        return
-    counts = np.count_nonzero(np.asarray(extremes_of(model).records), axis=0)
-    for trait, share in zip(model.traits, counts / np.asarray(model.observed).sum(axis=0)):
-        if share > _MOST_EXTREME:
-            warn(
-                f"{share:.0%} of the records of '{trait}' are in fixed levels without a finite "
-                "estimate. With so few cases in a level the variances come out too high, whatever "
-                "the method. Make the factor random.",
-                ModelWarning,
-            )
+    warn_of_bias(fit)

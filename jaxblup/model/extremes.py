@@ -6,18 +6,22 @@ are, so the rest of the mode is that of the data without them. That can make fur
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import product
 from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
-from jax import lax
+from jax import ensure_compile_time_eval, lax
 from jaxtyping import Array, Int
 
-from jaxblup.arrays import is_concrete, namespace, off_device, sum_by
+from jaxblup.arrays import HostMatrix, is_concrete, namespace, off_device, sum_by
 from jaxblup.exceptions import InputError
+from jaxblup.model.description import Description
 from jaxblup.model.fixed import Fixed
 from jaxblup.model.masking import settled
 from jaxblup.model.model import Model
 from jaxblup.model.outcomes import values_and_sizes
+from jaxblup.model.snapshot import Snapshot
 from jaxblup.model.terms import Family
 
 INFINITE = 20.0  # in a solution's arrays, whose derivatives ∞ would spoil
@@ -28,6 +32,11 @@ class Extremes(NamedTuple):
 
     records: Int[Array | np.ndarray, "records traits"]  # as stored
     levels: Int[Array | np.ndarray, "columns traits"]  # as in a solution's fixed effects
+
+
+_KNOWN: WeakKeyDictionary[Description, tuple[Snapshot, Fixed | None, Extremes]] = (
+    WeakKeyDictionary()
+)
 
 
 class _Factor(NamedTuple):
@@ -95,23 +104,66 @@ def extremes_of(model: Model) -> Extremes:
 def without_extremes(model: Model) -> tuple[Model, Extremes]:
     """The model whose fixed columns are those that the other records can estimate: a factor's first
     level cannot be its base if it is extreme. Under a transformation they stay as they are."""
-    extremes = extremes_of(model)
-    if not is_concrete((model, extremes)) or not extremes.records.any():
-        return model, extremes
-    fixed, residual = off_device((model.fixed, model.residual))
-    seen = residual.seen[residual.pattern]
-    left = seen & (extremes.records == 0)
-    for trait in np.array(model.traits)[~left.any(axis=0)]:
-        raise InputError(
-            f"The fixed effects explain '{trait}' fully: every record is in a level whose records "
-            "all lie in one extreme class. Join levels, or make the factor random."
-        )
-    _, *others = _factors(fixed)
-    emptied = (
-        (_has_any(factor, seen[:, trait]) != _has_any(factor, left[:, trait])).any()
-        for factor in others
-        for trait in model.non_gaussian
-    )
-    if not len(fixed.free) or (model.plan.is_made and not any(emptied)):
-        return model, extremes
-    return replace(model, fixed=settled(model, left * residual.weights, keep_base=True)), extremes
+    if not model.families or not is_concrete(model):
+        return model, extremes_of(model)
+    grouped = [model.term(groups.term).incidences for groups in model.fixed.groups]
+    snapshot = Snapshot((model.y, model.sizes, model.order, model.residual, model.fixed, grouped))
+    known = _KNOWN.get(model.description)
+    if known is None or not snapshot.matches(known[0]):
+        extremes = extremes_of(model)
+        with ensure_compile_time_eval():  # a program may close over the model
+            known = (snapshot, _fixed_without(model, extremes), extremes)
+        _KNOWN[model.description] = known
+    _, fixed, extremes = known
+    return model if fixed is None else replace(model, fixed=fixed), extremes
+
+
+def _fixed_without(model: Model, extremes: Extremes) -> Fixed | None:
+    """None if they stay as they are."""
+    residual = off_device(model.residual)
+    left = residual.seen[residual.pattern] & (extremes.records == 0)
+    for trait, family in model.non_gaussian.items():
+        y = values_and_sizes(model, trait)[0][left[:, trait]]
+        if not len(y) or (family.name == "ordinal" and y.min() == y.max()):
+            raise InputError(
+                f"The fixed effects explain '{model.traits[trait]}' fully: without the levels "
+                "whose records all lie in one extreme class, no two classes are left. Join levels, "
+                "or make the factor random."
+            )
+        if family.name == "ordinal":
+            _require_finite_classes(model, trait, left[:, trait])
+    if not extremes.records.any() or not len(model.fixed.free):
+        return None
+    return settled(model, left * residual.weights, keep_base=True)
+
+
+def _require_finite_classes(model: Model, trait: int, left: Any) -> None:
+    """A middle class is infinitely wide if no level of a factor has records on both its sides."""
+    family, about = model.non_gaussian[trait], model.description.fixed
+    place = family.places(values_and_sizes(model, trait)[0])[left]
+    codings = [own for own, term in zip(about.codings, model.fixed.terms) if term.values is None]
+    for coding, factor in zip([about.absorbed, *codings], _factors(off_device(model.fixed))):
+        has = np.zeros((factor.rows.stop - factor.rows.start, len(family.classes)), bool)
+        has[factor.index[left], place] = True
+        for middle in np.flatnonzero(has.any(axis=0))[1:-1] if factor.is_fitted[trait] else ():
+            if (
+                coding
+                and not (has[:, :middle].any(axis=1) & has[:, middle + 1 :].any(axis=1)).any()
+            ):
+                raise InputError(
+                    f"No level of {coding.name} has records of '{model.traits[trait]}' both below "
+                    f"and above the class {family.classes[middle]}, so its thresholds have no "
+                    "finite estimate. Join classes or levels, or make the factor random."
+                )
+
+
+def values_of_levels(model: Model, extremes: Extremes) -> HostMatrix:
+    """The class in which each extreme level's records lie, and NaN for the other levels."""
+    values = np.full(extremes.levels.shape, np.nan)
+    for trait, factor in product(model.non_gaussian, _factors(off_device(model.fixed))):
+        y, sides = values_and_sizes(model, trait)[0], extremes.levels[factor.rows, trait]
+        is_own = (extremes.records[:, trait] == sides[factor.index]) & (sides[factor.index] != 0)
+        innermost = np.full(len(sides), np.nan)
+        np.fmin.at(innermost, factor.index[is_own], (y * sides[factor.index])[is_own])
+        values[factor.rows, trait] = innermost * sides
+    return values

@@ -75,7 +75,8 @@ class Step(NamedTuple):
         """The largest change of anything that matters."""
         xp = namespace(self)
         moved: Any = abs(self.combined(self.moves)) * xp.sqrt(xp.minimum(quadratic.curvature, 1))
-        return xp.maximum(moved.max(), xp.abs(self.shift).max(initial=0))
+        shifted = xp.abs(self.shift) * xp.sqrt(xp.minimum(xp.abs(xp.diag(self.information)), 1))
+        return xp.maximum(moved.max(), shifted.max(initial=0))
 
 
 @dataclass(frozen=True)
@@ -127,6 +128,14 @@ class Liabilities:
         inherited = (self.regression * ((y - fitted) * root)[:, None]).sum(axis=2) / root
         free = [own.free_among(thresholds[own.trait]) for own in self.ordinal]
         return Point((fitted + inherited)[:, self.traits], xp.concatenate([y[:0, 0], *free]))
+
+    def are_in_order(self, thresholds: Thresholds) -> Any:
+        """Those of a solution in which some class had no records are not."""
+        xp, checks = namespace(thresholds), [True]
+        for own in self.ordinal:
+            widths = xp.diff(own.edges(thresholds))[1:-1]
+            checks.append((~own.is_used | ((widths > 0) & xp.isfinite(widths))).all())
+        return xp.stack(checks).all()
 
     def slopes(self, point: Point) -> list[Slopes]:
         """Of one copy of each part."""
@@ -217,7 +226,7 @@ def _total(outcome: Outcome, slopes: Slopes, count: int) -> tuple[Any, ...]:
 
     (of_lower, of_both), (_, of_upper) = slopes.bounds.curvature
     is_idle = xp.pad(~outcome.is_used, (outcome.first, count - outcome.places.stop))
-    diagonal = by_threshold(of_lower, of_upper).sum(axis=0) + is_idle
+    diagonal = by_threshold(of_lower, of_upper).sum(axis=0) + is_idle + _LEAST_CURVATURE
     beside = xp.where(lower[:, :-1] & upper[:, 1:], (copies * of_both).T, 0).sum(axis=0)
     among = xp.diag(diagonal) + xp.diag(beside, 1) + xp.diag(beside, -1)
     of_thresholds = by_threshold(*slopes.bounds.slope).sum(axis=0)

@@ -154,9 +154,8 @@ def _at_most_double(values: Any) -> Any:
 
 
 def _classes(trait: int, family: Family, y: Values, frequency: Values, first: int) -> Classes:
-    xp, values = namespace(y, frequency), np.array(family.values)
-    place = (y[:, None] > ((values[1:] + values[:-1]) / 2)[None]).sum(axis=1)
-    counts = xp.stack([xp.where(place == c, frequency, 0).sum() for c in range(len(values))])
+    xp, place = namespace(y, frequency), family.places(y)
+    counts = xp.stack([xp.where(place == c, frequency, 0).sum() for c in range(len(family.values))])
     rank = xp.clip(xp.cumsum(counts > 0) - 1, 0, None) if family.name == "ordinal" else None
     return Classes(
         trait,

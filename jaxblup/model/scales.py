@@ -17,6 +17,7 @@ from jaxblup.model.outcomes import Classes, Outcome, outcomes_of
 from jaxblup.model.terms import Family
 
 ByTrait = Float[Array, "records traits"]
+_HUGE = 1e5  # mean count; JAX draws in float32, which larger ones outgrow
 
 
 class Scale(NamedTuple):
@@ -112,5 +113,7 @@ def _classes(family: Family, t: Array, normal: Array, thresholds: Array) -> Arra
 
 def _counts(family: Family, t: Array, sizes: Array, key: PRNGKeyArray) -> Array:
     if family.name == "poisson":
-        return jax.random.poisson(key, sizes * jnp.exp(t))
+        mean = sizes * jnp.exp(t)
+        nearly = jnp.round(mean + jnp.sqrt(mean) * jax.random.normal(key, t.shape, t.dtype))
+        return jnp.where(mean > _HUGE, nearly, jax.random.poisson(key, jnp.minimum(mean, _HUGE)))
     return jax.random.binomial(key, sizes, jnp.exp(LINKS[family.link].log_cdf(t)), dtype=t.dtype)

@@ -29,25 +29,30 @@ def warn_of_separation(
     residual, order = off_device((model.residual, model.order))
     for trait, family in model.non_gaussian.items():
         used = residual.seen[residual.pattern, trait] & (extremes.records[:, trait] == 0)
-        distance = _distance(model, trait, fitted[:, trait], thresholds.get(trait, [0.0]))
-        certain = used & (distance > _CERTAIN[family.link])
+        if not np.isfinite(fitted[:, trait]).all():
+            continue
+        margins = _margins(model, trait, fitted[:, trait], thresholds.get(trait, [0.0]))
+        certain, name = used & (margins.min(axis=0) > _CERTAIN[family.link]), model.traits[trait]
         if certain.any() and _loses_a_column(model, trait, used & ~certain):
             rows = np.sort(model.rows[order[certain]]) + 1
             warn(
-                f"A covariate or a genetic group separates the classes of '{model.traits[trait]}', "
-                f"and fits {len(rows):,} record(s) as certain (rows {listing(rows, 5)} of the "
-                "table). Its estimate is infinite, so the value shown for it, or for that group's "
-                "animals, is arbitrary. Drop the covariate, or join groups or make them random.",
+                f"A covariate or a genetic group separates the classes of '{name}', and fits "
+                f"{len(rows):,} record(s) as certain (rows {listing(rows, 5)} of the table). Its "
+                "estimate is infinite, so the value shown for it, or for that group's animals, is "
+                "arbitrary. Drop the covariate, or join groups or make them random.",
                 AliasingWarning,
             )
 
 
-def _distance(model: Model, trait: int, t: HostVector, thresholds: Any) -> HostVector:
-    """Beyond the outermost threshold, or below a mean count of one."""
-    if model.non_gaussian[trait].name == "poisson":
-        return -t - np.log(np.asarray(values_and_sizes(model, trait)[1]))
-    edges = np.asarray(thresholds)[np.isfinite(np.asarray(thresholds))]
-    return np.maximum(edges.min(initial=0) - t, t - edges.max(initial=0))
+def _margins(model: Model, trait: int, t: HostVector, thresholds: Any) -> HostMatrix:
+    """(2, records): how far each lies from a lower class or count, and from a higher one."""
+    family, (y, size) = model.non_gaussian[trait], off_device(values_and_sizes(model, trait))
+    if family.name == "poisson":
+        return np.where(y == 0, [np.full_like(t, np.inf), -t - np.log(size)], 0)
+    if family.name == "binomial":
+        return np.array([np.where(y > 0, t, np.inf), np.where(y < size, -t, np.inf)])
+    edges, place = np.array([-np.inf, *np.asarray(thresholds), np.inf]), family.places(y)
+    return np.array([t - edges[place], edges[place + 1] - t])
 
 
 def _loses_a_column(model: Model, trait: int, kept: Any) -> bool:

@@ -121,6 +121,11 @@ class Family:
         """Whether each record has one Gaussian residual, which can covary with other traits'."""
         return self.link == "probit" and self.size is None
 
+    def places(self, y: Any) -> Any:
+        """Of the classes that these values stand for."""
+        between = (np.array(self.values[1:]) + self.values[:-1]) / 2
+        return sum((y > edge).astype(np.int32) for edge in between.tolist())
+
     def can_be(self, y: Any, size: Any) -> Any:
         """Whether each value is possible."""
         if self.name == "ordinal":

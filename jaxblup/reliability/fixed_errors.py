@@ -11,7 +11,7 @@ from jaxblup.arrays import HostMatrix, Index, to_host
 from jaxblup.exact.planning import exact_is_cheap, exact_route
 from jaxblup.exceptions import InputError, at_least, choose
 from jaxblup.kernels.draws import signs
-from jaxblup.model.extremes import extremes_of
+from jaxblup.model.extremes import without_extremes
 from jaxblup.model.model import Model
 from jaxblup.model.named import at_variances
 from jaxblup.model.simulate import realise, standard_draws
@@ -74,7 +74,7 @@ def fixed_standard_errors(
     report_status(status, "A solve for the standard errors")
     if further is not None:
         squares = squares + (to_host(further.fixed) ** 2).sum(axis=-1)
-    return np.where(extremes_of(model).levels != 0, np.inf, np.sqrt(squares))
+    return np.where(without_extremes(model)[1].levels != 0, np.inf, np.sqrt(squares))
 
 
 @jax.jit(static_argnames=("count", "schedule"))

@@ -15,8 +15,9 @@ from jaxblup.table import Table
 
 
 def expectations(
-    model: Model, solution: Solution, predictors: HostMatrix, table: Table
+    model: Model, solution: Solution, predictors: HostMatrix, certain: HostMatrix, table: Table
 ) -> pl.DataFrame:
+    """`certain` is the class that an infinite predictor gives."""
     columns: dict[str, HostVector] = {}
     for trait, (name, t) in enumerate(zip(model.traits, predictors.T)):
         family = model.non_gaussian.get(trait)
@@ -25,7 +26,7 @@ def expectations(
         elif family.name == "poisson":
             own = {"": np.exp(t) * _exposures(family, table), "_link": t}
         else:
-            own = _of_classes(family, t, solution.thresholds.get(name, [0.0]))
+            own = _of_classes(family, t, certain[:, trait], solution.thresholds.get(name, [0.0]))
         for suffix, values in own.items():
             if name + suffix in columns:
                 raise InputError(f"Two predictions would be called '{name}{suffix}'; rename one.")
@@ -42,9 +43,15 @@ def _exposures(family: Family, table: Table) -> Any:
     return sizes
 
 
-def _of_classes(family: Family, t: HostVector, thresholds: Any) -> dict[str, HostVector]:
-    distances = to_host(thresholds)[:, None] - np.clip(t, -BEYOND, BEYOND)
-    below = np.exp(LINKS[family.link].log_cdf(distances))
+def _of_classes(
+    family: Family, t: HostVector, certain: HostVector, thresholds: Any
+) -> dict[str, HostVector]:
+    distances = np.clip(to_host(thresholds)[:, None] - np.clip(t, -BEYOND, BEYOND), -BEYOND, BEYOND)
+    with np.errstate(invalid="ignore"):  # of a prediction that is left empty
+        below = np.exp(LINKS[family.link].log_cdf(distances))
     shares = np.diff(below, axis=0, prepend=0, append=1)
+    if family.name == "ordinal":
+        values = np.array(family.values)[:, None]
+        shares = np.where(np.isinf(t), np.isclose(values, certain, 1e-6, 0), shares)
     mean = np.array(family.values or (0, 1)) @ shares
     return {"": mean, "_link": t} | {f"_p_{c}": own for c, own in zip(family.classes, shares)}

@@ -13,7 +13,7 @@ from jaxblup.build.random_terms import incidence
 from jaxblup.build.records import check_domain, read_covariates
 from jaxblup.exceptions import DataWarning, InputError, listing, warn
 from jaxblup.model.coding import Coding
-from jaxblup.model.extremes import Extremes, without_extremes
+from jaxblup.model.extremes import Extremes, values_of_levels, without_extremes
 from jaxblup.model.model import Model
 from jaxblup.model.random import RandomTerm
 from jaxblup.model.terms import INDEPENDENT_FUNCTIONS
@@ -34,16 +34,35 @@ def predict_table(model: Model, solution: Solution, table: Table) -> pl.DataFram
         on_new_records = _on(model, term, table, covariates)
         total += to_host(on_new_records.apply(effects, len(model.traits)))[..., 0]
     total[_is_unseen(model, extremes, table)] = np.nan
+    certain = np.full(total.shape, np.nan)
     if extremes.levels.any():
-        low, high = (
-            _fixed_part(model, extremes.levels == s, table, covariates) > 0 for s in (-1, 1)
-        )
-        total = np.select([low & high, low, high], [np.nan, -np.inf, np.inf], total)
+        total, certain = _with_extremes(model, extremes, total, table, covariates)
     if (unseen := np.isnan(total)).any():
         message = "prediction(s) are left empty: a fixed level has no records of that trait"
         reason = " outside the extreme levels" * bool(extremes.levels.any())
         warn(f"{unseen.sum():,} {message}{reason}.", DataWarning)
-    return expectations(model, solution, total, table)
+    return expectations(model, solution, total, certain, table)
+
+
+def _with_extremes(
+    model: Model,
+    extremes: Extremes,
+    total: HostMatrix,
+    table: Table,
+    covariates: dict[str, HostVector],
+) -> tuple[HostMatrix, HostMatrix]:
+    """The predictors, and the class of each that is infinite: the outermost of its levels'."""
+    values, ends = values_of_levels(model, extremes), []
+    for side, outermost in ((-1, np.fmin), (1, np.fmax)):
+        end = np.full(total.shape, np.nan)
+        for value in np.unique(values[extremes.levels == side]):
+            chosen = (extremes.levels == side) & (values == value)
+            is_in = _fixed_part(model, chosen, table, covariates) > 0
+            end = outermost(end, np.where(is_in, value, np.nan))
+        ends.append(end)
+    low, high = ~np.isnan(ends)
+    total = np.select([low & high, low, high], [np.nan, -np.inf, np.inf], total)
+    return total, np.fmin(*ends)
 
 
 def _fixed_part(

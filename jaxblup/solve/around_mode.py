@@ -34,7 +34,7 @@ def finished(model: Model, extremes: Extremes, solution: Solution) -> Solution:
     fixed = xp.where(extremes.levels != 0, INFINITE * extremes.levels.astype(fixed.dtype), fixed)
     fitted = xp.where(sides != 0, INFINITE * sides.astype(fitted.dtype), fitted)
     thresholds = {model.traits[trait]: own for trait, own in solution.thresholds.items()}
-    if is_concrete((model, solution)) and solution.converged:
+    if is_concrete((model, solution)):
         warn_of_separation(model, extremes, fitted[order], solution.thresholds)
     solution = solution._replace(**on_device({"fixed": fixed, "fitted": fitted}))
     return solution.with_thresholds(on_device(thresholds))

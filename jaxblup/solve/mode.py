@@ -129,7 +129,9 @@ def _first(liabilities: Liabilities, options: _Options) -> _State:
     model, start = liabilities.model, options.start
     point, location, tol = liabilities.start(), zero_location(model, 1), _LOOSEST
     if start is not None:
-        point = liabilities.at(take(start.fitted, model.order), start.thresholds)
+        given = liabilities.at(take(start.fitted, model.order), start.thresholds)
+        is_sound = liabilities.are_in_order(given.thresholds)
+        point = jax.tree.map(lambda a, b: jnp.where(is_sound, a, b), given, point)
         location, tol = location_of(model, start), 0.0
     further = ((0, len(point.thresholds)), (0, 0), (0, 0), (0, 0))
     nothing = jnp.zeros(1, jnp.int32)

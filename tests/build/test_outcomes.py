@@ -51,6 +51,8 @@ def test_the_order_of_classes(records, order, y):
         ("binomial(y)", ["a,1", "b,1", "c,1"], "line 4.*third class"),
         ("ordinal(y)", ["2,1", "2,3"], "line 2.*single class"),
         ("ordinal(y)", [f"{i},1" for i in range(51)], "classes of 'y'"),
+        ('ordinal(y, order="a, b")', ["a,1", "b,1", "c,1"], "line 4.*not in the order a, b"),
+        ("ordinal(y)", ["1,1", "2,1", "3+,1"], "line 4.*order="),
         ('ordinal(y, link="log")', ["1,1", "2,1"], '"probit" or "logit"'),
     ],
 )
@@ -70,3 +72,27 @@ def test_the_summary_says_which_residuals_are_uncorrelated():
 def test_fixed_effects_that_explain_every_record():
     with pytest.raises(jb.InputError, match="explain 'y' fully"):
         jb.build_model("ordinal(y) ~ sex", {"y": [0, 1, 0, 1], "sex": list("FMFM")})
+    with pytest.raises(jb.InputError, match="explain 'y' fully"):
+        jb.build_model("ordinal(y) ~ pen", {"y": [0, 0, 1, 1, 2, 2], "pen": list("aabbcc")})
+
+
+def test_a_stated_order():
+    model = jb.build_model('ordinal(y, order="easy, some, never, hard") ~ 1', {"y": WORDS})
+    np.testing.assert_array_equal(model.y[:, 0], [2, 0, 0, 1, 0])
+    model = jb.build_model('binomial(y, order="2, 1") ~ 1', {"y": [1.0, 2.0, None, 2.0]})
+    np.testing.assert_array_equal(model.y[:, 0], [1, 0, 0])
+
+
+@pytest.mark.parametrize(
+    ("traits", "options", "message"),
+    [
+        ("poisson(k)", {"missing": 0}, "takes 2 zero"),
+        ("ordinal(k)", {"weights": "w"}, "are frequencies"),
+        ("[w, binomial(b)]", {}, 'link="probit"'),
+        ("ordinal(c)", {}, "are 99"),
+    ],
+)
+def test_what_was_probably_not_meant(traits, options, message):
+    records = {"w": [1.5, 2, 0.3, 4], "k": [0, 1, 2, 0], "b": [1, 1, 0, 0], "c": [1, 2, 3, 99]}
+    with pytest.warns(jb.JaxblupWarning, match=message):
+        jb.build_model(f"{traits} ~ 1", records, **options)

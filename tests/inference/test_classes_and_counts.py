@@ -1,6 +1,7 @@
 """Variances of classes and counts, against likelihoods that are integrated or written out."""
 
 import json
+import warnings
 
 import jax
 import numpy as np
@@ -110,6 +111,9 @@ def test_laplace_tests_fixed_and_random_terms(reference):
     test = jb.likelihood_ratio_test(null, full)
     assert test.mixture == {3: 1.0} and test.statistic == pytest.approx(25.61, abs=0.01)
     assert full.aic == pytest.approx(194.053, abs=0.002)
+    other = jb.reml(jb.build_model(formula + " + lin(size)", file), method="laplace")
+    with pytest.raises(jb.InputError, match="fixed effects are not nested"):
+        jb.likelihood_ratio_test(other, full)
 
 
 @pytest.mark.parametrize("method", ["exact", "laplace"])
@@ -166,7 +170,7 @@ def test_heritability_on_both_scales(calving, tmp_path):
     factor = stats.norm.pdf(stats.norm.ppf(share)) ** 2 / (share * (1 - share))
     observed = np.array(fit.heritability["hard (observed)"])
     np.testing.assert_allclose(observed, factor * np.array(fit.heritability["hard"]), rtol=1e-6)
-    jb.save(fit, tmp_path / "fit")
+    jb.save(tmp_path / "fit", fit)
     assert repr(jb.load(tmp_path / "fit")) == repr(fit)
 
 
@@ -246,3 +250,25 @@ def test_the_command_takes_back_its_own_variances(command, tmp_path):
     assert first["classes"] == {"y": ["=easy", "hard", "worst"]}
     assert second["thresholds"]["y"] == pytest.approx(first["solver"]["thresholds"]["y"])
     assert 1e-3 < abs(first["thresholds"]["y"][1] - second["thresholds"]["y"][1]) < 0.1
+    for trait, reason in (('link="logit"', "probit link"), ('order="hard, =easy, worst"', "order")):
+        words[3] = f"ordinal(y, {trait}) ~ iid(litter)"
+        status, _, errors = command(*words, tmp_path / "c", "--variances", tmp_path / "a/fit.json")
+        assert status == 2 and reason in errors
+
+
+@pytest.mark.parametrize("first", ["ordinal(a)", "w"])
+def test_a_residual_covariance_that_the_model_lacks_does_not_pass_for_another(first):
+    rng, litter = np.random.default_rng(0), np.arange(8_000) // 4
+    residuals = rng.multivariate_normal([0, 0], [[1, 0.6], [0.6, 1]], 8_000)
+    w, other = (rng.normal(0, 0.5, (2_000, 2))[litter] + residuals).T
+    records = {"litter": litter, "w": w, "a": w > 0.3, "b": other > 0}
+    traits = [first, "binomial(b)"]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", jb.ModelWarning)
+        joint = jb.reml(jb.build_model(f"[{', '.join(traits)}] ~ iid(litter)", records))
+    apart = [jb.reml(jb.build_model(f"{own} ~ iid(litter)", records)).variances for own in traits]
+    expected = np.diag([own["litter"].item() for own in apart])
+    assert (
+        abs(joint.variances["litter"] - expected)
+        < np.array([[0.3, 3], [3, 0.3]]) * joint.standard_errors["litter"]
+    ).all()

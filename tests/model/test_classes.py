@@ -60,6 +60,7 @@ def records():
     )
 
 
+@pytest.mark.filterwarnings("ignore:With the logit")
 def test_draws_have_the_stated_shares_and_covariances(records):
     traits = "w, ordinal(a), ordinal(b), binomial(c), binomial(k, n), poisson(m, n)"
     model, residual = jb.build_model(f"[{traits}] ~ 1", records), np.eye(6)
@@ -93,6 +94,7 @@ def test_drawn_classes_follow_the_drawn_effects(records):
         model.with_response(np.where(y == 2, 3, y))
 
 
+@pytest.mark.filterwarnings("ignore:With the logit")
 def test_residuals_that_classes_cannot_have(records):
     model = jb.build_model("[w, ordinal(a), binomial(c)] ~ 1", records)
     with pytest.raises(jb.InputError, match="its variance in 'residual' is 1, not 2"):

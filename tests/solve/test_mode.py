@@ -205,3 +205,38 @@ def test_the_parts_of_a_breeding_value_add_up(case):
     total = parts["parents_y0"] + parts["own_y0"] + parts["progeny_y0"]
     np.testing.assert_allclose(total, solution.effects["animal"][:, 0], atol=1e-8)
     assert parts["own_y0"].std() > 0.01
+
+
+def test_classes_that_only_extreme_levels_have():
+    rng = np.random.default_rng(0)
+    herd, pen = rng.integers(0, 8, 300), rng.integers(0, 9, 300)
+    y = np.select([herd == 0, herd == 1, herd == 2], [0, 1, 5], rng.integers(2, 5, 300))
+    records = {"herd": herd, "pen": pen, "y": y, "x": (herd == 0) * rng.random(300)}
+    with pytest.warns(jb.DataWarning, match="3 fixed level"):
+        model = jb.build_model("ordinal(y) ~ factor(herd) + x + iid(pen)", records)
+    solution = by_factors(model, {"pen": 0.2})
+    assert solution.residual < 1e-6
+    assert np.isfinite(solution.thresholds["y"]).tolist() == [False, False, True, True, False]
+    predicted = jb.predict(model, solution, {"herd": [0, 1, 2], "pen": [0] * 3, "x": [0.0] * 3})
+    assert predicted["y"].to_list() == [0, 1, 5]
+    assert jb.fixed_effects(model, solution).filter(term="x")["aliased"].item()
+
+
+def test_a_start_that_lacked_a_class(case):
+    problem, model, posterior = case
+    partial = by_factors(model.with_observed(model.y != 1), problem.variances)
+    assert_same_mode(problem, model, jb.blup(model, problem.variances, start=partial), posterior)
+
+
+def test_complete_separation():
+    rng = np.random.default_rng(0)
+    x, herd, pen = rng.normal(size=200), rng.integers(0, 6, 200), rng.integers(0, 9, 200)
+    records, formula = (
+        {"x": x, "herd": herd, "pen": pen},
+        "ordinal(y) ~ factor(herd) + x + iid(pen)",
+    )
+    with pytest.warns(jb.JaxblupWarning) as caught:
+        by_factors(jb.build_model(formula, records | {"y": x > 0}), {"pen": 0.2})
+    assert any("separates the classes" in str(warning.message) for warning in caught)
+    with pytest.raises(jb.InputError, match=r"No level of herd .* above the class 1"):
+        jb.build_model(formula, records | {"y": rng.integers(0, 2, 200) + (herd > 2)})

@@ -39,6 +39,7 @@ def write_fit(evaluation: Evaluation, files: list[str], path: Path) -> None:
         "variances": {name: evaluation.variances[name] for name in model.variance_names},
         "parameters": evaluation.parameters,
         "thresholds": fit.thresholds if fit else dict(solution.thresholds),
+        "links": {model.traits[t]: family.link for t, family in model.non_gaussian.items()},
         "classes": {model.traits[t]: f.classes for t, f in model.non_gaussian.items() if f.classes},
         "bases": bases_of(model.description),
         "standard_errors": fit and fit.standard_errors,

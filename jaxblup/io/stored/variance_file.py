@@ -63,6 +63,7 @@ class VarianceFile:
                 self._check_effects(name, labels, list(model.effects(name)))
         if self._fit:
             self._check_bases(model)
+            self._check_scales(model)
         return self.variances | self._parameters(model)
 
     def _parameters(self, model: Model) -> dict[str, Any]:
@@ -86,6 +87,25 @@ class VarianceFile:
                 f"{listing(wanted)}.",
                 DataWarning,
             )
+
+    def _check_scales(self, model: Model) -> None:
+        """A trait of another name is matched by its place, as its variances are."""
+        links, classes = (self._fit.get(key) or {} for key in ("links", "classes"))
+        stored = (self._fit.get("effects") or {}).get(model.residual.names[0], ())
+        for trait, name in enumerate(stored if len(stored) == len(model.traits) else ()):
+            family = model.non_gaussian.get(trait)
+            before, now = links.get(name, "identity"), family.link if family else "identity"
+            if before != now:
+                raise InputError(
+                    f"{self.path} has the variances of '{name}' on the scale of the {before} link, "
+                    f"and the model has the {now} link."
+                )
+            earlier, own = classes.get(name, ()), family.classes if family else ()
+            if [c for c in earlier if c in own] != [c for c in own if c in earlier]:
+                raise InputError(
+                    f"{self.path} has the classes of '{name}' in the order {listing(earlier)}, and "
+                    f"the model {listing(own)}. Set it with order= in the formula."
+                )
 
     def _check_bases(self, model: Model) -> None:
         own = bases_of(model.description)
