@@ -38,11 +38,12 @@ def solve(formula):
     return [*cells[0], *cells[1], f"{seconds[1] / seconds[0]:.1f}"]
 
 
-def estimate(shares):
-    _, model = models(TRUE, shares)
+def estimate(formula, shares):
+    warnings.simplefilter("ignore", jb.ModelWarning)
+    _, model = models(formula, shares)
     fit, seconds = timed(lambda: jb.reml(model, key=jax.random.key(0)))
     assert fit.converged
-    value, error, _ = fit.heritability["score"]
+    value, error, _ = fit.estimate(lambda v: v["animal"][0, 0] / (v["animal"][0, 0] + 1))
     return [fit.rounds, f"{seconds:.0f}", f"{peak_gigabytes():.1f}", f"{value:.3f} ± {error:.3f}"]
 
 
@@ -50,8 +51,12 @@ def main():
     herd(ANIMALS)
     formulas = {"Contemporary groups": SIMPLE, "All of the true model": TRUE}
     solves = [[name, *in_own_process(solve, own)] for name, own in formulas.items()]
-    traits = {"Two classes, 50% and 50%": [0.5], "Three classes, 60, 30 and 10%": [0.6, 0.9]}
-    fits = [[name, *in_own_process(estimate, own)] for name, own in traits.items()]
+    traits = {
+        "Three classes": (TRUE, [0.6, 0.9]),
+        "Two equal classes": (TRUE, [0.5]),
+        "Two equal classes, random groups": (TRUE.replace("factor(cg)", "iid(cg)"), [0.5]),
+    }
+    fits = [[name, *in_own_process(estimate, *own)] for name, own in traits.items()]
     of_solves = ["Fixed effects", "Gaussian: iterations", "Seconds", "Classes: iterations"]
     of_fits = ["REML of", "Rounds", "Seconds", "Peak GB", "Heritability (true 0.25)"]
     return f"{table([*of_solves, 'Seconds', 'Ratio'], solves)}\n\n{table(of_fits, fits)}"
