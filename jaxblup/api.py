@@ -24,6 +24,7 @@ from jaxblup.io.source import FileSource, MissingCodes, TableSource
 from jaxblup.io.stored.variance_file import VarianceFile
 from jaxblup.io.tables.read import as_file, as_words, read_records, read_table
 from jaxblup.model.model import Model
+from jaxblup.model.variances import GivenVariances
 from jaxblup.pedigree.columns import roles_named
 from jaxblup.pedigree.compile import compile_pedigree
 from jaxblup.pedigree.pedigree import Pedigree
@@ -127,14 +128,14 @@ def build_model(
     if isinstance(matrix, Mapping) and _names_terms(matrix):
         if both := own.keys() & matrix.keys():
             raise InputError(f"{listing(both)} has both a matrix and a structure; give one.")
-        own, matrix = own | {name: _matrix(one) for name, one in matrix.items()}, None
-    unnamed = None if matrix is None else _matrix(matrix)
+        own, matrix = own | {name: as_matrix(one) for name, one in matrix.items()}, None
+    unnamed = None if matrix is None else as_matrix(matrix)
     relatives = Relatives(pedigree, genotypes, unnamed, own, marker_mesh, cov or {})
     table = read_records(records, parsed, as_words(missing))
     return assemble(parsed, table, relatives, weights, residual_by, _bases(bases))
 
 
-def _matrix(source: Any) -> Matrix:
+def as_matrix(source: Any) -> Matrix:
     return source if isinstance(source, Matrix) else read_matrix(source)
 
 
@@ -159,17 +160,25 @@ def _bases(source: Any) -> Bases:
 
 
 def predict(
-    model: Model, solution: Solution, records: TableSource, *, missing: MissingCodes = ()
+    model: Model,
+    solution: Solution,
+    records: TableSource,
+    *,
+    missing: MissingCodes = (),
+    variances: GivenVariances | None = None,
 ) -> pl.DataFrame:
     """X β̂ + Z û for new records.
 
-    A new level of a random term has the effect zero. A new level of a fixed term is an error.
+    A new level of a random term has the effect zero. A new level of a fixed term is an error. What
+    is not estimable is left empty, with a warning.
 
     Args:
         model: From `build_model`.
         solution: From `blup` on this model.
         records: A table with every column of the model but the traits.
         missing: Codes for a missing value, beyond those that the model was built with.
+        variances: Those of the solution, to add T_std_error for each trait T, by a solve each. It
+            is that of X β̂ + Z û, without the residual.
 
     Returns:
         A frame with a row for each record, and a column for each trait. For a trait T that is not
@@ -182,7 +191,7 @@ def predict(
     """
     codes = [*model.description.missing, *as_words(missing)]
     table = read_records(records, model.description.formula, codes, "new records")
-    return predict_table(model, solution, table)
+    return predict_table(model, solution, table, variances)
 
 
 def _labelled(

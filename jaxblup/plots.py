@@ -11,6 +11,7 @@ import polars as pl
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
+from scipy.special import ndtri
 
 from jaxblup.arrays import to_host
 from jaxblup.covariance.autoregressive import Autoregressive
@@ -21,8 +22,18 @@ from jaxblup.model.named import at_variances
 from jaxblup.model.variances import GivenVariances, correlations_of
 from jaxblup.solve.solution import Solution, require_own
 
-__all__ = ["convergence", "correlations", "distribution", "field", "trend"]
-_BLUE = "#2f6690"
+__all__ = [
+    "convergence",
+    "correlations",
+    "curve",
+    "distribution",
+    "field",
+    "quantiles",
+    "residuals",
+    "trend",
+]
+_BLUE, _RED = "#2f6690", "#b3261e"
+_POINTS = 600  # drawn one by one
 _LINES_NAMED = 8
 _CELLS_NAMED, _CELLS_NUMBERED = 40, 8  # along a side of a heat map
 _CELLS_DRAWN = 400  # likewise of a field
@@ -151,7 +162,7 @@ def trend(trends: pl.DataFrame, effect: str) -> Figure:
     """An effect's mean breeding value and mean Mendelian term, by year of birth.
 
     Args:
-        trends: From `jaxblup.trends`.
+        trends: From `jaxblup.trends`. With standard errors, a 95% band is drawn.
         effect: Its label.
 
     Returns:
@@ -167,7 +178,116 @@ def trend(trends: pl.DataFrame, effect: str) -> Figure:
     kinds = [kind for kind in names if f"{kind}_{effect}" in trends.columns]
     for kind in kinds:
         axes.plot(trends["born"], trends[f"{kind}_{effect}"], ".-")
+    if f"std_error_{effect}" in trends.columns:
+        _band(axes, trends["born", f"ebv_{effect}", f"std_error_{effect}"])
     _legend(axes, [names[kind] for kind in kinds])
+    return figure
+
+
+def _band(axes: Axes, table: pl.DataFrame) -> None:
+    """From x, y and its standard error. Gaps in that are bridged."""
+    x, y, error = table.to_numpy().astype(float).T
+    if (known := ~np.isnan(error)).any():
+        reach = ndtri(0.975) * np.interp(x, x[known], error[known])
+        axes.fill_between(x, y - reach, y + reach, color=_BLUE, alpha=0.2, linewidth=0)
+
+
+def _of_trait(table: pl.DataFrame, trait: str | None) -> tuple[str, pl.DataFrame]:
+    traits = table["trait"].unique(maintain_order=True).to_list()
+    name = choose("trait", trait or traits[0], traits)
+    return name, table.filter(trait=name)
+
+
+def curve(table: pl.DataFrame, kind: str = "heritability", trait: str | None = None) -> Figure:
+    """A random regression's heritability, with a 95% band, or its variances.
+
+    Args:
+        table: From `variance_curve`, over one covariate.
+        kind: "heritability" or "variance".
+        trait: By default the first.
+
+    Returns:
+        A matplotlib `Figure`.
+
+    Example:
+        >>> aged = records.with_columns(age=1.5 * (records["id"].rank() % 9))
+        >>> curved = jb.build_model("weight ~ animal(1 + age | id)", aged, pedigree=pedigree)
+        >>> known = jb.reml(curved, fixed={"animal": [[1, 0], [0, 0.01]], "residual": 3})
+        >>> figure = jb.plots.curve(jb.variance_curve(known, {"age": range(13)}))
+    """
+    (trait, table), column = _of_trait(table, trait), table.columns[0]
+    if not table[column].dtype.is_numeric():
+        raise InputError("A curve needs points along a covariate, in the table's first column.")
+    figure, axes = _axes(column, f"{choose('kind', kind, ('heritability', 'variance'))} of {trait}")
+    table = table.sort(column)
+    for name in ["heritability"] if kind == "heritability" else ["genetic", "phenotypic"]:
+        axes.plot(table[column], table[name])
+    if kind == "heritability":
+        _band(axes, table[column, "heritability", "std_error"])
+    else:
+        _legend(axes, ["genetic", "phenotypic"])
+    axes.set_ylim(0, min(axes.get_ylim()[1], 1 if kind == "heritability" else np.inf))
+    return figure
+
+
+def residuals(table: pl.DataFrame, trait: str | None = None) -> Figure:
+    """Studentised residuals against fitted values, as points or, if many, as their density.
+    Outliers are red.
+
+    Args:
+        table: From `jaxblup.residuals`.
+        trait: By default the first.
+
+    Returns:
+        A matplotlib `Figure`.
+
+    Example:
+        >>> figure = jb.plots.residuals(jb.residuals(jb.reml(model)))
+    """
+    trait, table = _of_trait(table, trait)
+    table = table.drop_nulls("studentised")
+    figure, axes = _axes(f"fitted {trait}", "studentised residual")
+    usual, far = table.filter(~pl.col("outlier")), table.filter("outlier")
+    x, y = usual["fitted"].to_numpy(), usual["studentised"].to_numpy()
+    if len(usual) <= _POINTS:
+        axes.plot(x, y, ".", color=_BLUE, markersize=3, alpha=0.6)
+    else:
+        counts, across, up = np.histogram2d(x, y, (60, 40))
+        style: dict[str, Any] = {"origin": "lower", "aspect": "auto", "interpolation": "none"}
+        style["extent"] = (across[0], across[-1], up[0], up[-1])
+        image = axes.imshow(
+            np.ma.log(counts.T), "Blues", vmin=-np.log(counts.max() + 1) / 2, **style
+        )
+        image.sticky_edges.x[:], image.sticky_edges.y[:] = [], []
+    far = far.top_k(_POINTS // 4, by=pl.col("studentised").abs())
+    axes.plot(far["fitted"], far["studentised"], ".", color=_RED)
+    axes.axhline(0, color="grey", linewidth=0.6)
+    axes.autoscale()
+    return figure
+
+
+def quantiles(table: pl.DataFrame, trait: str | None = None) -> Figure:
+    """The studentised residuals' quantiles against the normal's. Of many, all the outermost and
+    some of the others are drawn.
+
+    Args:
+        table, trait: As in `residuals`.
+
+    Returns:
+        A matplotlib `Figure`.
+
+    Example:
+        >>> figure = jb.plots.quantiles(jb.residuals(jb.reml(model)))
+    """
+    trait, table = _of_trait(table, trait)
+    values = table["studentised"].drop_nulls().sort().to_numpy()
+    expected = ndtri((np.arange(len(values)) + 0.5) / len(values))
+    steps = np.round(expected * _POINTS / 20)
+    shown = np.unique(steps, return_index=True)[1]
+    figure, axes = _axes("normal quantile", f"studentised {trait}")
+    axes.axline((0, 0), slope=1, color="grey", linewidth=0.6)
+    shown = np.union1d(shown, np.arange(len(values))[-1:])
+    axes.plot(expected[shown], values[shown], ".", color=_BLUE, markersize=3)
     return figure
 
 

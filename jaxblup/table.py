@@ -41,6 +41,11 @@ class Table:
     def columns(self) -> list[str]:
         return self.frame.columns
 
+    @property
+    def is_frame(self) -> bool:
+        """Whether its rows count from 0, as they do in no text file or sheet."""
+        return bool(len(self)) and self.lines.min() == 0
+
     def where(self, row: int, column: str) -> str:
         return f"{self.source}, {self.unit} {self.lines[row]}, column '{column}'"
 

@@ -11,7 +11,8 @@ LAYERS = [
     "exceptions machine", "limits", "arrays", "codec derivatives keys table threads",
     "exporting spelling", "kernels", "pedigree", "genotypes", "covariance", "model", "formula",
     "build", "solve", "exact", "sampling", "reliability", "estimation", "inference",
-    "results classical population", "plots", "io report", "api", "cli", "__main__",
+    "results classical population selection", "plots", "io report", "api", "choosing",
+    "cli", "__main__",
 ]  # fmt: skip
 
 

@@ -23,6 +23,9 @@ AREAS = {
     "Prediction errors": "pev PredictionErrors animal_pev contrasts Contrasts connectedness "
     "selection_response fixed_standard_errors",
     "Variance components": "reml Fit Estimate likelihood_ratio_test",
+    "Tests, means and diagnostics": "wald fixed_contrasts fixed_covariance means differences "
+    "residuals variance_curve index_at",
+    "Selection": "optimum_contributions Contributions",
     "Experiments": "log_likelihood reml_evidence RemlEvidence reml_loss reml_init reml_round "
     "reml_rounds RemlState cross_validate CrossValidation",
     "Long runs": "save load Checkpoints memory_allowed",
@@ -45,13 +48,15 @@ MEMBERS = {
     "PredictionErrors": "reliability accuracy samples converged",
     "Fit": "variances standard_errors monte_carlo_errors heritability repeatability formulas "
     "correlations estimate profile loglik loglik_error aic rounds boundary unidentified "
-    "parameter_values parameter_errors parameter_monte_carlo_errors thresholds solution",
+    "parameter_values parameter_errors parameter_monte_carlo_errors thresholds solution "
+    "generalised_heritability",
     "RemlState": "variances",
     "RemlEvidence": "labels variances",
 }
 ALIASES = {
     "io/source.py": "FileSource TableSource MissingCodes",
     "arrays.py": "Scalar HostMatrix",
+    "results/curves.py": "Points",
     "plots.py": "Fits",
     "covariance/parameters.py": "End",
     "io/matrices/read.py": "MatrixSource",

@@ -84,6 +84,7 @@ def assemble(
         source=table.source,
         table_rows=len(table),
         rows=given.rows,
+        lines=None if table.is_frame else given.table.lines,
         values=int(np.count_nonzero(~np.isnan(records.y))),
         notes=notes,
         missing=table.missing,

@@ -7,6 +7,7 @@ import numpy as np
 from jaxblup.exceptions import AliasingWarning, DataWarning, ModelWarning, listing, warn
 from jaxblup.model.extremes import without_extremes
 from jaxblup.model.model import Model
+from jaxblup.model.null_space import fixed_codings
 from jaxblup.model.terms import Family
 
 _LEVELS_NAMED = 20
@@ -61,14 +62,11 @@ def _apart(model: Model) -> list[str]:
 
 
 def _extreme_levels(model: Model) -> list[str]:
-    about, first = model.description.fixed, len(model.fixed.absorbed_free)
     extremes, notes = without_extremes(model)[1], []
-    placed = [(about.absorbed, 0)] if about.absorbed else []
-    placed += [(c, first + term.offset) for c, term in zip(about.codings, model.fixed.terms)]
     for trait, family in model.non_gaussian.items():
         named = []
-        for coding, start in placed:
-            sides = extremes.levels[start : start + coding.size, trait]
+        for coding, rows in fixed_codings(model):
+            sides = extremes.levels[rows, trait]
             for side, sign in ((-1, "-inf"), (1, "inf")):
                 if (sides == side).any():
                     levels = listing(coding.labels().filter(sides == side), _LEVELS_NAMED)

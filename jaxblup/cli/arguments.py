@@ -72,6 +72,7 @@ def parser() -> ArgumentParser:
     pedigree.add_argument("--repair", action="store_true", help="cut faulty links, and list them")
     _pedigree_options(pedigree)
     _file_options(pedigree, ("--pedigree-", "--"))
+    _select(command("select", "Choose parents and their shares, under a limit on coancestry."))
     simulate = command("simulate", "Write a population to try things on.")
     simulate.add_argument("--out", action=_Once, type=Path, required=True, metavar="DIR")
     simulate.add_argument("--animals", type=int, default=5_000, metavar="N", help="default 5000")
@@ -140,6 +141,38 @@ def _pedigree_options(command: ArgumentParser) -> None:
         help="random groups, of X times the additive variance",
     )
     add("--born", action=_Once, metavar="COLUMN", help="birth years or dates, if not named born")
+
+
+def _select(command: ArgumentParser) -> None:
+    add: Any = command.add_argument
+    add("candidates", type=Path, metavar="CANDIDATES", help="id, ebv; perhaps sex, least, most")
+    add(
+        "--max-coancestry",
+        action=_Once,
+        type=_positive,
+        required=True,
+        metavar="X",
+        help="of c'Ac / 2",
+    )
+    add("--out", action=_Once, type=Path, required=True, metavar="FILE.csv")
+    add("--ebv", action=_Once, metavar="COLUMN", help="the merit, if it is not named ebv")
+    add("--sheet", action=_Once, metavar="NAME", help="of the candidates' workbook")
+    add = command.add_mutually_exclusive_group(required=True).add_argument
+    add("--pedigree", action=_Once, type=Path, metavar="FILE")
+    add("--matrix", action=_Once, type=Path, metavar="FILE", help="of relationships, in its place")
+    _file_options(command, ("--pedigree-",))
+    _pedigree_options(command)
+
+
+def _range(text: str) -> tuple[str, int, int]:
+    try:
+        column, ends = text.rsplit("=", 1)
+        first, last = map(int, ends.split(":"))
+    except ValueError:
+        raise ArgumentTypeError("write it as dim=5:305") from None
+    if not 0 <= last - first < 100_000:
+        raise ArgumentTypeError("its end must lie at its start, or under 100,000 after it")
+    return column, first, last
 
 
 def _fit(command: ArgumentParser) -> None:
@@ -307,6 +340,21 @@ def _fit(command: ArgumentParser) -> None:
         "--parts",
         action="store_true",
         help="split each value into parents, own records and progeny",
+    )
+    add(
+        "--sum",
+        action=_Once,
+        type=_range,
+        metavar="COLUMN=FIRST:LAST",
+        help="as the index, a random regression summed over these whole numbers",
+    )
+    add("--means", action=_Once, metavar="TERM", help="write its adjusted means")
+    add("--residuals", action="store_true", help="write every residual, with its leverage")
+    add(
+        "--diagnostics",
+        choices=["auto", "yes", "no"],
+        default="auto",
+        help="tests of fixed terms, outliers and the trend's errors (auto: where they cost little)",
     )
     add = command.add_argument_group("computation").add_argument
     add("--seed", type=_seed, default=0, metavar="N")

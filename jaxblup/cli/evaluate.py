@@ -12,6 +12,7 @@ import polars as pl
 from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
 
+from jaxblup import limits
 from jaxblup.arrays import HostMatrix
 from jaxblup.cli.console import Console
 from jaxblup.cli.devices import mesh_for
@@ -21,6 +22,7 @@ from jaxblup.exact.planning import exact_is_cheap, sampling_is_quicker
 from jaxblup.exact.solution import exact_solution
 from jaxblup.exceptions import InputError
 from jaxblup.genotypes.checks import genotype_checks
+from jaxblup.inference.analysis import Analysis, used_records
 from jaxblup.inference.fit import Fit
 from jaxblup.inference.probes import precompile_probes
 from jaxblup.inference.reml import reml
@@ -28,6 +30,7 @@ from jaxblup.io.gamma import gamma_table
 from jaxblup.io.stored.checkpoints import Checkpoints
 from jaxblup.keys import from_words
 from jaxblup.model.index import index_weights
+from jaxblup.model.model import Model
 from jaxblup.model.named import at_variances, checked, structure_values
 from jaxblup.model.terms import GENOTYPE_FUNCTIONS
 from jaxblup.model.variances import Variances, as_matrices
@@ -36,11 +39,15 @@ from jaxblup.reliability.methods import precompile_guided
 from jaxblup.reliability.pev import pev
 from jaxblup.reliability.prediction_errors import PredictionErrors
 from jaxblup.reliability.views import Wanted
+from jaxblup.results.curves import index_at
 from jaxblup.results.decomposition import decompose
+from jaxblup.results.diagnostics import Diagnostics, are_cheap, curves, diagnose, most_solves
 from jaxblup.results.evaluation import Evaluation
 from jaxblup.results.markers import marker_effects, polygenic_effects
+from jaxblup.results.means import means_table
+from jaxblup.results.recipes import recipes_for
 from jaxblup.results.tables import breeding_values, fixed_effects, random_effects
-from jaxblup.results.trends import trends
+from jaxblup.results.trends import trends, with_trend_errors
 from jaxblup.results.validation import late_records, validate
 from jaxblup.sampling.schedule import Resources
 from jaxblup.sampling.tally import Tally
@@ -56,6 +63,8 @@ def evaluate(arguments: Namespace, console: Console, checkpoints: Checkpoints) -
         imported()
     model, tol = inputs.model, tolerance(inputs.model, arguments.tol)
     _check_requests(inputs, arguments)
+    if arguments.sum:
+        arguments.index = _summed(model, *arguments.sum)
     job = _Job(inputs, arguments, console, checkpoints, mesh_for(model, arguments))
     has_factor, is_split = job.has_factor(), model.marker_mesh is not None
     is_alone = job.mesh is None and not is_split
@@ -83,6 +92,12 @@ def evaluate(arguments: Namespace, console: Console, checkpoints: Checkpoints) -
                 likelihood()
     with console.step("write", "Tables"):
         tables = job.tables(variances, solution, errors)
+    analysis = Analysis.at(model, variances, solution)
+    analysis.fit, analysis.memory, analysis.has_factor = fit, memory_from(arguments), has_factor
+    diagnostics = None
+    if solution.converged and (job.diagnoses(analysis) or arguments.means):
+        with console.step("diagnostics", "Tests and residuals"):
+            diagnostics = job.diagnose(analysis, tables)
     return Evaluation(
         model=model,
         fit=fit,
@@ -90,6 +105,8 @@ def evaluate(arguments: Namespace, console: Console, checkpoints: Checkpoints) -
         solution=solution,
         errors=errors,
         tables=tables,
+        diagnostics=diagnostics,
+        curves=curves(model, variances, fit),
         seed=arguments.seed,
         seconds=console.seconds,
         warnings=console.warnings,
@@ -107,6 +124,16 @@ def _check_requests(inputs: Inputs, arguments: Namespace) -> None:
         )
     if arguments.validate:
         late_records(model, inputs.dates, arguments.validate[1])
+    for recipe in (
+        recipes_for(model, used_records(model), arguments.means, {}) if arguments.means else ()
+    ):
+        recipe.targets(None, limits.CONTRASTS)
+
+
+def _summed(model: Model, column: str, first: int, last: int) -> dict[str, float]:
+    """Of the first trait that has the first genetic term."""
+    trait = model.traits[model.term().traits[0]]
+    return index_at(model, {column: np.arange(first, last + 1)}, trait=trait)
 
 
 @dataclass(frozen=True)
@@ -119,7 +146,7 @@ class _Job:
 
     def key(self, step: str) -> PRNGKeyArray:
         """Each step has its own stream, so that one's options do not change another's result."""
-        words = [("reml", "pev", "fixed").index(step), self.arguments.seed]
+        words = [("reml", "pev", "fixed", "residuals").index(step), self.arguments.seed]
         return from_words(np.array(words, np.uint32))
 
     def has_factor(self) -> bool:
@@ -212,6 +239,28 @@ class _Job:
         fixed = fixed_effects(model, solution, self._fixed_errors(variances, solution, errors))
         random = random_effects(model, solution, errors)
         return tables | {"effects": pl.concat([fixed, random], how="diagonal")}
+
+    def diagnoses(self, analysis: Analysis) -> bool:
+        arguments, model = self.arguments, self.inputs.model
+        if arguments.residuals or arguments.diagnostics != "auto":
+            return arguments.residuals or arguments.diagnostics == "yes"
+        if arguments.coordinator or model.marker_mesh is not None:
+            return False
+        return (arguments.pev != "none" and are_cheap(model)) or analysis.is_exact
+
+    def diagnose(self, analysis: Analysis, tables: dict[str, pl.DataFrame]) -> Diagnostics | None:
+        """It adds to the tables."""
+        if self.arguments.means:
+            tables["means"] = means_table(analysis, self.arguments.means)
+        if not self.diagnoses(analysis):
+            return None
+        diagnostics = diagnose(analysis, self.key("residuals"))
+        if self.arguments.residuals:
+            tables["residuals"] = diagnostics.residuals
+        if "trends" in tables:
+            term, most = analysis.model.term(), most_solves(analysis)
+            tables["trends"] = with_trend_errors(analysis, term, tables["trends"], most)
+        return diagnostics
 
     def _genomic_tables(self, variances: Variances, solution: Solution) -> dict[str, pl.DataFrame]:
         model, tables = self.inputs.model, {}

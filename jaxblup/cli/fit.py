@@ -30,6 +30,8 @@ _TABLES = (
     "marker_checks.csv",
     "gamma.csv",
     "validation.csv",
+    "means.csv",
+    "residuals.csv",
     "breeding_values.xlsx",
 )
 _PEDIGREE_OPTIONS = [
@@ -66,6 +68,8 @@ def run(arguments: Namespace, console: Console) -> int:
         "marker_checks.csv": arguments.genotypes,
         "gamma.csv": arguments.gamma == "estimate",
         "validation.csv": arguments.validate,
+        "means.csv": arguments.means,
+        "residuals.csv": arguments.residuals,
         "breeding_values.xlsx": arguments.xlsx,
     }
     expected = ["breeding_values.csv", "effects.csv", "fit.json", "report.html"]
@@ -100,6 +104,8 @@ def _check(arguments: Namespace) -> None:
     parse_formula(arguments.model)
     if arguments.variances and (arguments.start or arguments.fix):
         raise InputError("--variances skips REML, so it cannot go with --start or --fix.")
+    if arguments.sum and arguments.index:
+        raise InputError("--sum is an index, so it cannot go with --index.")
     if not arguments.pedigree and (arguments.groups or arguments.group_by or arguments.gamma):
         raise InputError("Genetic groups need a --pedigree.")
     _warn_of_idle_options(arguments)

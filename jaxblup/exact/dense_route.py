@@ -143,5 +143,10 @@ class DenseFactorised(Factorised):
     def fixed_estimates(self, y: HostVector) -> HostVector:
         return self.fixed_covariance @ (self.weighted_design @ y[self.route.seen])
 
+    def forced(self, y: HostMatrix, k: HostMatrix) -> tuple[HostMatrix, HostMatrix]:
+        alpha = self.project(y)
+        alpha[self.route.seen] += self.weighted_design.T @ (self.fixed_covariance @ k)
+        return self.fixed_covariance @ (self.weighted_design @ y[self.route.seen] - k), alpha
+
     def fixed_variances(self) -> HostVector:
         return np.diag(self.fixed_covariance)

@@ -49,6 +49,10 @@ class Factorised(abc.ABC):
         """(X' V⁻¹ X)⁻¹ X' V⁻¹ y."""
 
     @abc.abstractmethod
+    def forced(self, y: HostMatrix, k: HostMatrix) -> tuple[HostMatrix, HostMatrix]:
+        """The β and α with V α + X β = y and X' α = k."""
+
+    @abc.abstractmethod
     def fixed_variances(self) -> HostVector:
         """The diagonal of (X' V⁻¹ X)⁻¹."""
 

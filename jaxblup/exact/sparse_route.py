@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from jaxtyping import Int
 
 from jaxblup import limits
-from jaxblup.arrays import HostBlocks, HostIndex, HostMatrix, HostVector
+from jaxblup.arrays import HostBlocks, HostIndex, HostMatrix, HostVector, resized
 from jaxblup.exact.design import Design, HostVariances, block_diagonal
 from jaxblup.exact.priors import Prior, sparse_prior
 from jaxblup.exact.route import Factorised, Route
@@ -140,13 +140,13 @@ class _SparseFactorised(Factorised):
     def project(self, y: HostMatrix) -> HostMatrix:
         return self._solved(y)[1]
 
-    def _solved(self, y: HostMatrix) -> tuple[HostMatrix, HostMatrix]:
+    def _solved(self, y: HostMatrix, sums: Any = 0.0) -> tuple[HostMatrix, HostMatrix]:
         """The unknowns, and P y. Beside a small residual variance that is a difference which has
         lost many digits, and refinement gives them back."""
-        solution = self.factor.solve(self.incidence.T @ (self.precision @ y))
+        solution = self.factor.solve(self.incidence.T @ (self.precision @ y) - sums)
         alpha = self.precision @ (y - self.incidence @ solution)
         for _ in range(2 * self._is_stiff):
-            step = self.factor.solve(self.incidence.T @ alpha - self.prior @ solution)
+            step = self.factor.solve(self.incidence.T @ alpha - sums - self.prior @ solution)
             solution, alpha = solution + step, alpha - self.precision @ (self.incidence @ step)
         return solution, alpha
 
@@ -224,6 +224,10 @@ class _SparseFactorised(Factorised):
     def fixed_estimates(self, y: HostVector) -> HostVector:
         solution, _ = self._solved(y[:, None])
         return solution[: self.route.design.X.shape[1], 0]
+
+    def forced(self, y: HostMatrix, k: HostMatrix) -> tuple[HostMatrix, HostMatrix]:
+        solution, alpha = self._solved(y, resized(k, self.incidence.shape[1]))
+        return solution[: len(k)], alpha
 
     def fixed_variances(self) -> HostVector:
         columns = np.arange(self.route.design.X.shape[1])

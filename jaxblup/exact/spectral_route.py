@@ -135,5 +135,10 @@ class _SpectralFactorised(Factorised):
         own = self.route.root_weights[:, 0] * y[self.route.seen]
         return self.fixed_covariance @ (self.weighted_x.T @ own)
 
+    def forced(self, y: HostMatrix, k: HostMatrix) -> tuple[HostMatrix, HostMatrix]:
+        alpha, weighted = self.project(y), self.route.root_weights * self.weighted_x
+        alpha[self.route.seen] += weighted @ (self.fixed_covariance @ k)
+        return self.fixed_covariance @ (weighted.T @ y[self.route.seen] - k), alpha
+
     def fixed_variances(self) -> HostVector:
         return np.diag(self.fixed_covariance)

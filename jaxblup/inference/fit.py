@@ -9,13 +9,18 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import ArrayLike, Float, UInt32
+from jaxtyping import ArrayLike, Float, PRNGKeyArray, UInt32
 
 from jaxblup.arrays import HostMask, HostMatrix, to_device, to_host
 from jaxblup.codec import storable
 from jaxblup.estimation.layout import Layout
 from jaxblup.exact.laplace import Laplace
+from jaxblup.exact.mode import exact_mode
+from jaxblup.exact.planning import exact_is_cheap
+from jaxblup.exact.solution import exact_solution
 from jaxblup.exceptions import InputError
+from jaxblup.inference.analysis import Analysis
+from jaxblup.inference.generalised import generalised_heritability
 from jaxblup.inference.probes import error_of_mean, probed
 from jaxblup.inference.profile import Interval, Surface
 from jaxblup.inference.quantities import named
@@ -23,7 +28,7 @@ from jaxblup.inference.ratios import Ratio, Weights, formula_of, ratios_of, tota
 from jaxblup.inference.uncertainty import Uncertainty
 from jaxblup.keys import from_words
 from jaxblup.model.model import Model
-from jaxblup.model.named import Named, with_parameters
+from jaxblup.model.named import Named, at_variances, with_parameters
 from jaxblup.model.variances import Variances
 from jaxblup.solve.blup import blup
 from jaxblup.solve.solution import Solution
@@ -105,6 +110,9 @@ class Fit:
             return Laplace(self.model, None).solution(
                 self.layout.variances(self.uncertainty.values)
             )
+        if self.method == "exact" and exact_is_cheap(self.model):
+            solve = exact_mode if self.model.families else exact_solution
+            return solve(*at_variances(self.model, self.variances), None)
         return blup(self.model, self.variances)
 
     @property
@@ -241,6 +249,13 @@ class Fit:
         counts it is on the scale of the link, and "trait (observed)" is on that of the records."""
         return self._ratios["heritability"]
 
+    def generalised_heritability(
+        self, term: str | None = None, effect: str | None = None, key: PRNGKeyArray | None = None
+    ) -> float:
+        """Cullis's: 1 − the mean error variance of a difference between two levels with records,
+        over its variance. By default of the first genetic term. A large model needs a key."""
+        return generalised_heritability(Analysis.of(self), term, effect, key)
+
     @property
     def repeatability(self) -> dict[str, Estimate]:
         """By trait, where an independent term is on the animal's own id."""
@@ -278,23 +293,24 @@ class Fit:
 
     @cached_property
     def _ratios(self) -> dict[str, dict[str, Estimate]]:
-        matrices = self.layout.matrices(self.uncertainty.values)
+        return {
+            kind: {label: self.of_ratio(ratio) for label, ratio in own.items()}
+            for kind, own in self._definitions.items()
+        }
+
+    def of_ratio(self, ratio: Ratio) -> Estimate:
+        if ratio.scales:
+            return self.estimate(ratio.of)
 
         def slopes_of(weights: Weights) -> Numbers:
             return np.sum([np.tensordot(w, self._rates[n], 2) for n, w in weights.items()], axis=0)
 
-        def estimated(ratio: Ratio) -> Estimate:
-            if ratio.scales:
-                return self.estimate(ratio.of)
-            bottom = total_of(ratio.bottom, matrices)
-            value = total_of(ratio.top, matrices) / bottom
-            slopes = (slopes_of(ratio.top) - value * slopes_of(ratio.bottom)) / bottom
-            return self._propagate(value, slopes)
-
-        return {
-            kind: {label: estimated(ratio) for label, ratio in own.items()}
-            for kind, own in self._definitions.items()
-        }
+        matrices = self.layout.matrices(self.uncertainty.values)
+        bottom = total_of(ratio.bottom, matrices)
+        value = total_of(ratio.top, matrices) / bottom
+        return self._propagate(
+            value, (slopes_of(ratio.top) - value * slopes_of(ratio.bottom)) / bottom
+        )
 
     def _propagate(self, value: Numbers, slopes: Numbers) -> Estimate:
         """The delta method. `slopes` has a last axis over the parameters."""

@@ -1,6 +1,7 @@
 """Heritability and repeatability, as ratios of weighted sums of the (co)variances."""
 
 from collections.abc import Callable
+from functools import cached_property
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -48,7 +49,8 @@ class _Use(NamedTuple):
     key: Key
     part: Incidence
     effect: int
-    values: HostVector
+    column: int  # of the regressors
+    share: Any  # for each record, or one for all
 
 
 def _uses(model: Model, spec: RandomSpec, trait: int, seen: HostMask) -> list[_Use]:
@@ -57,9 +59,12 @@ def _uses(model: Model, spec: RandomSpec, trait: int, seen: HostMask) -> list[_U
     for part, source in zip(model.term(spec.name).incidences, about.sources):
         # An unknown parent still passes on its genes, but an absent pen mate has no effect.
         may_be_absent = (source.key in summed and not about.of_sires) or bool(spec.by)
-        share = source.key.share * (part.known() if may_be_absent else 1)
+        share: Any = source.key.share * (part.known() if may_be_absent else 1)
         links = (link for link in part.links if link[0] == trait)
-        uses += [_Use(source.key, part, e, (share * part.regressor(c))[seen]) for _, e, c in links]
+        uses += [
+            _Use(source.key, part, e, c, share[seen] if may_be_absent else share)
+            for _, e, c in links
+        ]
     return uses
 
 
@@ -100,7 +105,7 @@ def _relative_diagonal(term: RandomTerm, seen: HostMask) -> Callable[[Variances]
     return lambda values: within(term.name, term.structure, values).diagonal()[levels].mean() / now
 
 
-class _Trait:
+class AverageRecord:
     """The variances in an average record of weight 1."""
 
     def __init__(self, model: Model, trait: int) -> None:
@@ -111,18 +116,40 @@ class _Trait:
         genetic = [spec for spec in self.specs if spec.function in GENETIC_FUNCTIONS]
         self.genetic = sorted(genetic, key=lambda s: (bool(s.environment), names.index(s.name)))
         self._kinships: dict[tuple, Any] = {}
+        self._means: dict[tuple, float] = {}
+        # By term: the regressors at which it is taken, if not those of the records.
+        self.regressors: dict[str, HostVector] = {}
 
     def of_term(self, spec: RandomSpec, keys: tuple[Key, ...] | None = None) -> HostMatrix:
         """From all of a term's effects, or from those of some keys. Regressions are averaged."""
-        uses = _uses(self.model, spec, self.trait, self.seen)
-        uses = [use for use in uses if keys is None or use.key in keys]
-        weights = np.zeros((self.model.term(spec.name).effects,) * 2)
+        uses = [use for use in self._uses[spec.name] if keys is None or use.key in keys]
+        weights, given = (
+            np.zeros((self.model.term(spec.name).effects,) * 2),
+            self.regressors.get(spec.name),
+        )
         for a, b in product(uses, uses):
-            pair = (spec.name, frozenset((a.key.names, b.key.names)))
-            if pair not in self._kinships:
-                self._kinships[pair] = _kinship(self.model, spec, a, b, self.seen)
-            weights[a.effect, b.effect] += np.mean(a.values * b.values * self._kinships[pair])
+            size = 1 if given is None else given[a.column] * given[b.column]
+            weights[a.effect, b.effect] += size * self._mean(spec, a, b, given is None)
         return weights
+
+    @cached_property
+    def _uses(self) -> dict[str, list[_Use]]:
+        return {spec.name: _uses(self.model, spec, self.trait, self.seen) for spec in self.specs}
+
+    def _mean(self, spec: RandomSpec, a: _Use, b: _Use, with_regressors: bool) -> float:
+        """Over the records, of the product of two uses and their kinship."""
+        pair = (spec.name, frozenset((a.key.names, b.key.names)))
+        if pair not in self._kinships:
+            self._kinships[pair] = _kinship(self.model, spec, a, b, self.seen)
+        known = (spec.name, a.key, b.key, with_regressors and (a.column, b.column))
+        if known not in self._means:
+            values = a.share * b.share * self._kinships[pair]
+            if with_regressors:
+                values = (
+                    values * (a.part.regressor(a.column) * b.part.regressor(b.column))[self.seen]
+                )
+            self._means[known] = float(np.mean(values))
+        return self._means[known]
 
     def phenotypic(self) -> Weights:
         terms = {spec.name: self.of_term(spec) for spec in self.specs}
@@ -196,7 +223,7 @@ def ratios_of(model: Model, variances: Variances) -> dict[str, dict[str, Ratio]]
     variances."""
     ratios: dict[str, dict[str, Ratio]] = {"heritability": {}, "repeatability": {}}
     outcomes = {own.trait: own for own in outcomes_of(model, np.zeros((1, 1), bool))}
-    for trait in (_Trait(model, t) for t in range(len(model.traits))):
+    for trait in (AverageRecord(model, t) for t in range(len(model.traits))):
         totals, scales = trait.totals(outcomes.get(trait.trait), variances), trait.scales()
         for own, tops in zip(ratios.values(), (trait.heritable(), trait.repeatable())):
             for (label, top), (ending, total) in product(tops.items(), totals.items()):

@@ -77,6 +77,13 @@ class Coding:
         parts = [basis(covariates[basis.column]) for basis in self.bases]
         return reduce(cross, parts) if parts else None
 
+    def cells(self) -> pl.DataFrame:
+        """Each level's label in each of its factors."""
+        if len(self.factors) == 1:
+            return pl.DataFrame({self.factors[0]: self.levels})
+        parts = self.levels.str.split(_SEPARATOR)
+        return pl.DataFrame({name: parts.list.get(at) for at, name in enumerate(self.factors)})
+
     def labels(self) -> pl.Series:
         """A name for each of the `size` columns."""
         levels = self.levels.str.replace_all(_SEPARATOR, ":", literal=True)

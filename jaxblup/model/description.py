@@ -140,6 +140,7 @@ class Description:
     missing: tuple[str, ...]  # the user's codes
     from_pedigree: dict[str, tuple[str, tuple[int, ...]]]  # parents that the records lacked
     group_fractions: sp.csr_array | None = field(compare=False)  # Q, if groups are fixed
+    lines: HostIndex | None = None  # in the file, for each record; None for a frame
 
     @cached_property
     def _digest(self) -> bytes:

@@ -6,12 +6,14 @@ import warnings
 from collections.abc import Iterator
 from functools import partial
 from html import escape
+from itertools import product
 
 import matplotlib
 from matplotlib.figure import Figure
 
 from jaxblup import __version__, plots
 from jaxblup.inference.summary import as_html, html_table
+from jaxblup.report import findings
 from jaxblup.report.summary import computation, given_variances, term_shown, top_animals, validation
 from jaxblup.results.evaluation import Evaluation
 
@@ -24,13 +26,14 @@ body { font: 15px/1.5 system-ui, sans-serif; color: #1c2733; background: white;
 h1 { font-size: 1.6rem; margin-bottom: .2rem }
 h2 { font-size: 1.15rem; margin-top: 2rem; border-bottom: 1px solid #d5dce3 }
 ul { margin-top: 0 }
-section { overflow-x: auto }
-table { border-collapse: collapse; font-variant-numeric: tabular-nums; white-space: nowrap }
+table { display: block; overflow-x: auto; margin-bottom: 1rem; border-collapse: collapse;
+        font-variant-numeric: tabular-nums; white-space: nowrap }
 th, td { padding: .15rem .8rem; text-align: right }
 th:first-child, td:first-child { text-align: left }
 tr:nth-child(even) { background: #f1f4f7 }
 img { width: 21.5rem; max-width: 100% }
 .alert { background: #fdecea; border-left: 4px solid #b3261e; padding: .6rem 1rem }
+@media (max-width: 32rem) { table { font-size: .8rem } th, td { padding: .15rem .4rem } }
 footer { margin-top: 2rem; color: #5b6875 }
 """
 
@@ -70,23 +73,74 @@ def _sections(evaluation: Evaluation) -> Iterator[tuple[str, str]]:
     else:
         yield "Variances, as given", html_table(given_variances(evaluation))
     yield "Correlations", _heat_maps(evaluation)
+    yield "Random regressions", _curves(evaluation)
+    yield "Fixed effects", _fixed(evaluation)
+    if "means" in tables:
+        yield "Highest adjusted means", html_table(findings.means(tables["means"], 20))
     yield "Spatial effects", _fields(evaluation)
-    if "breeding_values" not in tables:
-        return
+    if "breeding_values" in tables:
+        yield from _of_breeding_values(evaluation)
+    yield "Residuals", _residuals(evaluation)
+
+
+def _of_breeding_values(evaluation: Evaluation) -> Iterator[tuple[str, str]]:
+    model, tables = evaluation.model, evaluation.tables
     values, labels = tables["breeding_values"], model.term().labels[:_EFFECTS_PLOTTED]
     columns = [f"{kind}_{label}" for label in labels for kind in ("ebv", "reliability")]
     columns = [c for c in (*columns, "ebv_index", "inbreeding") if c in values.columns]
     images = "".join(_image(plots.distribution(values, c), f"Distribution of {c}") for c in columns)
     yield "Breeding values", _bullets(computation(evaluation)) + images
     if "trends" in tables:
-        yield (
-            "Genetic trend",
-            "".join(_image(plots.trend(tables["trends"], x), f"Trend of {x}") for x in labels),
-        )
+        images = "".join(_image(plots.trend(tables["trends"], x), f"Trend of {x}") for x in labels)
+        has_band = f"std_error_{labels[0]}" in tables["trends"].columns
+        words = "The band is a 95% interval for each year's true mean, against the base population."
+        yield "Genetic trend", _paragraph(words) * has_band + images
     if "validation" in tables:
         yield "Validation by the LR method", html_table(validation(evaluation))
     label, rows = top_animals(values, 20)
     yield f"Highest for {label}, {term_shown(model)}", html_table(rows)
+
+
+def _fixed(evaluation: Evaluation) -> str:
+    parts = [findings.fixed(evaluation)]
+    words = "Each term is tested given all others that do not contain it."
+    if evaluation.diagnostics:
+        parts.insert(0, findings.tests(evaluation.diagnostics))
+    has_tests = len(parts) > 1 and len(parts[0][0]) > 1
+    shown = (
+        html_table(rows) * (len(rows) > 1) + "".join(map(_paragraph, notes))
+        for rows, notes in parts
+    )
+    return _paragraph(words) * has_tests + "".join(shown)
+
+
+def _residuals(evaluation: Evaluation) -> str:
+    diagnostics, model = evaluation.diagnostics, evaluation.model
+    if diagnostics is None:
+        return _paragraph("This run has no tests or residuals; --diagnostics yes adds them.")
+    table, (words, rows) = diagnostics.residuals, findings.outliers(evaluation, 20)
+    images = []
+    for trait in [name for t, name in enumerate(model.traits) if t not in model.non_gaussian][
+        :_EFFECTS_PLOTTED
+    ]:
+        images.append(_image(plots.residuals(table, trait), f"Residuals of {trait}"))
+        images.append(_image(plots.quantiles(table, trait), f"Normal quantiles of {trait}"))
+    return "".join(images) + _paragraph(words) + (html_table(rows) if rows else "")
+
+
+def _curves(evaluation: Evaluation) -> str:
+    table = evaluation.curves
+    if table is None:
+        return ""
+    traits = table["trait"].unique(maintain_order=True)[:_EFFECTS_PLOTTED]
+    pairs = product(traits, ("variance", "heritability"))
+    return "".join(
+        _image(plots.curve(table, kind, trait), f"{kind} of {trait}") for trait, kind in pairs
+    )
+
+
+def _paragraph(words: str) -> str:
+    return f"<p>{escape(words)}</p>"
 
 
 def _heat_maps(evaluation: Evaluation) -> str:

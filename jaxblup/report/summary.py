@@ -8,6 +8,7 @@ from jaxblup.estimation.layout import Layout
 from jaxblup.exceptions import listing
 from jaxblup.inference.summary import Rows, text_table, thresholds
 from jaxblup.model.model import Model
+from jaxblup.report import findings
 from jaxblup.results.evaluation import Evaluation
 from jaxblup.solve.cg import Status
 
@@ -87,6 +88,21 @@ def validation(evaluation: Evaluation) -> Rows:
     return rows
 
 
+def _findings(evaluation: Evaluation) -> list[str]:
+    parts, diagnostics = [], evaluation.diagnostics
+    if diagnostics and len(diagnostics.tests):
+        rows, notes = findings.tests(diagnostics)
+        lines = [text_table(rows)] * (len(rows) > 1) + [f"  {note}" for note in notes]
+        parts.append("\n".join(["Wald tests of the fixed terms", *lines]))
+    if diagnostics and len(diagnostics.outliers):
+        words, rows = findings.outliers(evaluation, 5)
+        parts.append(f"{words}\n{text_table(rows)}")
+    if "means" in evaluation.tables:
+        rows = findings.means(evaluation.tables["means"], 10)
+        parts.append(f"Highest adjusted means\n{text_table(rows)}")
+    return parts
+
+
 def as_text(evaluation: Evaluation) -> str:
     model, fit = evaluation.model, evaluation.fit
     parts = [repr(part) for part in (model.description.pedigree, model) if part is not None]
@@ -95,6 +111,7 @@ def as_text(evaluation: Evaluation) -> str:
     else:
         parts.append(f"Variances, as given\n{text_table(given_variances(evaluation))}")
     parts.append("\n".join(computation(evaluation)))
+    parts += _findings(evaluation)
     if "breeding_values" in evaluation.tables:
         label, rows = top_animals(evaluation.tables["breeding_values"], 10)
         parts.append(f"Highest for {label}, {term_shown(model)}\n{text_table(rows)}")

@@ -12,6 +12,7 @@ from jaxblup.model.model import Model
 from jaxblup.model.named import parameters_of
 from jaxblup.model.variances import Variances, correlations_of, is_diagonal
 from jaxblup.reliability.prediction_errors import PredictionErrors
+from jaxblup.results.diagnostics import Diagnostics
 from jaxblup.solve.solution import Solution
 
 
@@ -23,6 +24,8 @@ class Evaluation:
     solution: Solution
     errors: PredictionErrors | None
     tables: dict[str, pl.DataFrame]  # by the stem of their file
+    diagnostics: Diagnostics | None
+    curves: pl.DataFrame | None  # of a random regression
     seed: int
     seconds: dict[str, float]
     warnings: list[str]

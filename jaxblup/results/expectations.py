@@ -1,6 +1,6 @@
 """From linear predictors to what a record is expected to be, with each class's probability."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
@@ -14,19 +14,30 @@ from jaxblup.solve.solution import Solution
 from jaxblup.table import Table
 
 
+class Predictors(NamedTuple):
+    """Each is (records, traits), with NaN for none."""
+
+    values: HostMatrix
+    certain: HostMatrix  # the class that an infinite one gives
+    errors: HostMatrix | None
+
+
 def expectations(
-    model: Model, solution: Solution, predictors: HostMatrix, certain: HostMatrix, table: Table
+    model: Model, solution: Solution, predictors: Predictors, table: Table
 ) -> pl.DataFrame:
-    """`certain` is the class that an infinite predictor gives."""
     columns: dict[str, HostVector] = {}
-    for trait, (name, t) in enumerate(zip(model.traits, predictors.T)):
+    for trait, (name, t) in enumerate(zip(model.traits, predictors.values.T)):
         family = model.non_gaussian.get(trait)
         if family is None:
             own = {"": t}
         elif family.name == "poisson":
             own = {"": np.exp(t) * _exposures(family, table), "_link": t}
         else:
-            own = _of_classes(family, t, certain[:, trait], solution.thresholds.get(name, [0.0]))
+            own = _of_classes(
+                family, t, predictors.certain[:, trait], solution.thresholds.get(name, [0.0])
+            )
+        if predictors.errors is not None:
+            own["_std_error"] = predictors.errors[:, trait]
         for suffix, values in own.items():
             if name + suffix in columns:
                 raise InputError(f"Two predictions would be called '{name}{suffix}'; rename one.")

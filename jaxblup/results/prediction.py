@@ -1,63 +1,95 @@
 """Predictions for records that the model has not seen."""
 
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 import polars as pl
-from jaxtyping import ArrayLike
+import scipy.sparse as sp
 
-from jaxblup.arrays import HostMask, HostMatrix, HostVector, to_device, to_host
-from jaxblup.build.fixed_terms import fixed_term
+from jaxblup.arrays import HostMatrix, HostVector, to_host
 from jaxblup.build.kinship import with_parents
 from jaxblup.build.random_terms import incidence
 from jaxblup.build.records import check_domain, read_covariates
 from jaxblup.exceptions import DataWarning, InputError, listing, warn
+from jaxblup.inference.analysis import Analysis
 from jaxblup.model.coding import Coding
-from jaxblup.model.extremes import Extremes, values_of_levels, without_extremes
+from jaxblup.model.extremes import values_of_levels, without_extremes
+from jaxblup.model.functions import Functions, at_columns, fixed_size, of_trait
+from jaxblup.model.matrices import effect_matrix, term_matrix
 from jaxblup.model.model import Model
+from jaxblup.model.null_space import fixed_codings
 from jaxblup.model.random import RandomTerm
 from jaxblup.model.terms import INDEPENDENT_FUNCTIONS
-from jaxblup.results.expectations import expectations
+from jaxblup.model.variances import GivenVariances
+from jaxblup.results.expectations import Predictors, expectations
 from jaxblup.solve.solution import Solution, require_own
 from jaxblup.spelling import respelt
 from jaxblup.table import Table, positions
 
 
-def predict_table(model: Model, solution: Solution, table: Table) -> pl.DataFrame:
+def predict_table(
+    model: Model, solution: Solution, table: Table, variances: GivenVariances | None
+) -> pl.DataFrame:
     require_own(model, solution)
     table = _with_every_column(model, table)
     covariates = _covariates(model, table)
-    model, extremes = without_extremes(model)
-    total = _fixed_part(model, to_host(solution.fixed), table, covariates)
-    for term in model.terms:
-        effects = solution.effects[term.name][:, :, None]
-        on_new_records = _on(model, term, table, covariates)
-        total += to_host(on_new_records.apply(effects, len(model.traits)))[..., 0]
-    total[_is_unseen(model, extremes, table)] = np.nan
-    certain = np.full(total.shape, np.nan)
-    if extremes.levels.any():
-        total, certain = _with_extremes(model, extremes, total, table, covariates)
-    if (unseen := np.isnan(total)).any():
-        message = "prediction(s) are left empty: a fixed level has no records of that trait"
-        reason = " outside the extreme levels" * bool(extremes.levels.any())
-        warn(f"{unseen.sum():,} {message}{reason}.", DataWarning)
-    return expectations(model, solution, total, certain, table)
+    terms = [_on(model, term, table, covariates) for term in model.terms]
+    by_trait = [_functions(model, t, terms, table, covariates) for t in range(len(model.traits))]
+    analysis = Analysis(model, {}, solution)
+    analysis = analysis if variances is None else Analysis.at(model, variances, solution)
+    total = np.column_stack([analysis.values(own) for own in by_trait])
+    for trait, own in enumerate(by_trait):
+        total[~analysis.null_space(trait).can_estimate(own), trait] = np.nan
+    total, certain = _with_extremes(model, total, by_trait)
+    if (lacking := np.isnan(total)).any():
+        warn(
+            f"{lacking.sum():,} prediction(s) are left empty, as they are not estimable "
+            f"({table.unit} {listing(table.lines[lacking.any(axis=1)], 5)}): a fixed level has no "
+            "records of that trait that could estimate it, or is confounded with another.",
+            DataWarning,
+        )
+    errors = None
+    if variances is not None:
+        squares = np.column_stack([analysis.error_variances(own) for own in by_trait])
+        squares += _of_new_levels(analysis, terms, table)
+        errors = np.where(np.isfinite(total), np.sqrt(squares), np.nan)
+    return expectations(model, solution, Predictors(total, certain, errors), table)
+
+
+def _functions(
+    model: Model,
+    trait: int,
+    terms: list[RandomTerm],
+    table: Table,
+    covariates: dict[str, HostVector],
+) -> Functions:
+    """The new records' rows of X and Z."""
+    traits = len(model.traits)
+    fixed = sp.csr_array((len(table), fixed_size(model) // traits))
+    for coding, at in fixed_codings(model, trait):
+        own = term_matrix(
+            _known_levels(coding, table), coding.values(covariates), len(coding.levels)
+        )
+        fixed += at_columns(own, at.start, fixed.shape[1])
+    effects = {}
+    for term in (term for term in terms if trait in term.traits):
+        places = (e for e, own in enumerate(term.traits) if own == trait)
+        effects[term.name] = sum(of_trait(effect_matrix(term, e), e, term.effects) for e in places)
+    return Functions.of(model, of_trait(fixed, trait, traits), effects)
 
 
 def _with_extremes(
-    model: Model,
-    extremes: Extremes,
-    total: HostMatrix,
-    table: Table,
-    covariates: dict[str, HostVector],
+    model: Model, total: HostMatrix, by_trait: list[Functions]
 ) -> tuple[HostMatrix, HostMatrix]:
     """The predictors, and the class of each that is infinite: the outermost of its levels'."""
-    values, ends = values_of_levels(model, extremes), []
+    extremes, ends = without_extremes(model)[1], []
+    values = values_of_levels(model, extremes)
     for side, outermost in ((-1, np.fmin), (1, np.fmax)):
         end = np.full(total.shape, np.nan)
         for value in np.unique(values[extremes.levels == side]):
-            chosen = (extremes.levels == side) & (values == value)
-            is_in = _fixed_part(model, chosen, table, covariates) > 0
+            chosen = 1.0 * ((extremes.levels == side) & (values == value)).reshape(-1, 1)
+            is_in = np.hstack([own @ chosen for own in by_trait]) > 0
             end = outermost(end, np.where(is_in, value, np.nan))
         ends.append(end)
     low, high = ~np.isnan(ends)
@@ -65,35 +97,19 @@ def _with_extremes(
     return total, np.fmin(*ends)
 
 
-def _fixed_part(
-    model: Model, fixed: ArrayLike, table: Table, covariates: dict[str, HostVector]
-) -> HostMatrix:
-    """X β."""
-    about, fixed = model.description.fixed, to_host(fixed)
+def _of_new_levels(analysis: Analysis, terms: list[RandomTerm], table: Table) -> HostMatrix:
+    """The variance of the levels that the model does not know, as unrelated ones."""
+    model = analysis.model
     total = np.zeros((len(table), len(model.traits)))
-    if about.absorbed:
-        total += fixed[_known_levels(about.absorbed, table)]
-    beta = to_device(fixed[len(model.fixed.absorbed_free) :, :, None])
-    for coding, term in zip(about.codings, model.fixed.terms):
-        _known_levels(coding, table)
-        total += to_host(fixed_term(coding, term.offset, table, covariates).apply(beta))[..., 0]
+    for term in terms:
+        about, variance = model.description.terms[term.name], to_host(analysis.variances[term.name])
+        scale = 1 if about.pedigree else term.structure.host_diagonal().mean()
+        for part, source in zip(term.incidences, about.sources):
+            is_new = source.labels(table).is_not_null().to_numpy() & ~part.known()
+            for (trait, a, c), (other, b, d) in product(part.links, repeat=2):
+                size = scale * source.key.share**2 * variance[a, b] * (trait == other)
+                total[:, trait] += size * is_new * part.regressor(c) * part.regressor(d)
     return total
-
-
-def _is_unseen(model: Model, extremes: Extremes, table: Table) -> HostMask:
-    """Where X β rests on a level without records of that trait. `with_observed` may have emptied
-    one since the model was built."""
-    about, has_level = model.description.fixed, np.asarray(model.fixed.absorbed_free)
-    seen = np.asarray(model.residual.seen)[np.asarray(model.residual.pattern)]
-    seen = seen & (extremes.records == 0)
-    unseen = np.zeros((len(table), len(model.traits)), bool)
-    if about.absorbed:
-        unseen |= has_level.any(axis=0) & ~has_level[about.absorbed.index(table)]
-    for coding, term in zip(about.codings, model.fixed.terms):
-        counts = [np.bincount(np.asarray(term.index), own, term.levels) for own in seen.T]
-        present = about.present[term.rows][:: term.width] & (np.column_stack(counts) > 0)
-        unseen |= present.any(axis=0) & ~present[coding.index(table)]
-    return unseen
 
 
 def _on(
@@ -128,7 +144,8 @@ def _with_every_column(model: Model, table: Table) -> Table:
     if lacking:
         raise InputError(
             f"{table.source} has no column {listing(map(repr, lacking))}, and the prediction needs "
-            f"every column of the model. There are: {listing(table.columns, 20)}."
+            f"every column of the model. There are: {listing(table.columns, 20)}. To average "
+            "over the others, use means."
         )
     return with_parents(table, about.pedigree, about.from_pedigree)
 

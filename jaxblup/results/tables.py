@@ -12,6 +12,7 @@ from jaxblup.exceptions import ConvergenceWarning, InputError, warn
 from jaxblup.model.extremes import without_extremes
 from jaxblup.model.index import IndexWeights, index_weights
 from jaxblup.model.model import Model
+from jaxblup.model.null_space import fixed_codings
 from jaxblup.model.stamp import require_stamp
 from jaxblup.reliability.contrasts import determination
 from jaxblup.reliability.prediction_errors import PredictionErrors
@@ -109,34 +110,42 @@ def fixed_effects(
     require_own(model, solution)
     if standard_errors is not None and np.shape(standard_errors) != solution.fixed.shape:
         raise InputError("The standard errors belong to another model.")
+    places = fixed_places(model)
+    at, sides = places["place"].to_numpy(), places["side"].to_numpy()
+    estimates = np.where(
+        sides != 0, np.copysign(np.inf, sides), to_host(solution.fixed).ravel()[at]
+    )
+    columns = {"estimate": estimates, "aliased": places["aliased"]}
+    if standard_errors is not None:
+        columns["std_error"] = to_host(standard_errors).ravel()[at]
+    return places.select("term", "level", "effect").with_columns(**columns)
+
+
+def fixed_places(model: Model) -> pl.DataFrame:
+    """The labels of `fixed_effects`, with each one's trait, its place in a solution's flattened
+    array, whether it is aliased, and its side if it is extreme."""
     has_level, (model, extremes) = model.fixed.absorbed_free, without_extremes(model)
-    about, fixed, levels = model.description, model.fixed, len(has_level)
-    estimates, is_extreme = to_host(solution.fixed), extremes.levels != 0
-    estimates = np.where(is_extreme, np.copysign(np.inf, estimates), estimates)
-    free = np.vstack([fixed.absorbed_free, fixed.free]) | is_extreme
+    about, fixed, sides = model.description, model.fixed, np.asarray(extremes.levels)
+    free = np.vstack([fixed.absorbed_free, fixed.free]) | (sides != 0)
     present = np.vstack([has_level, about.fixed.present])
 
     def rows(name: str, labels: pl.Series, first: int, trait: int, effect: str) -> pl.DataFrame:
-        own = slice(first, first + len(labels))
-        columns = {"term": name, "level": labels, "effect": effect}
-        columns |= {"estimate": estimates[own, trait], "aliased": ~free[own, trait]}
-        if standard_errors is not None:
-            columns["std_error"] = to_host(standard_errors)[own, trait]
-        return pl.DataFrame(columns)
+        own = np.arange(first, first + len(labels))
+        columns = {"term": name, "level": labels, "effect": effect, "trait": trait}
+        columns |= {"place": own * len(model.traits) + trait, "aliased": ~free[own, trait]}
+        return pl.DataFrame(columns | {"side": sides[own, trait]})
 
-    placed = [(about.fixed.absorbed, 0)] if about.fixed.absorbed else []
-    placed += [(c, levels + term.offset) for c, term in zip(about.fixed.codings, fixed.terms)]
-    parts = []
-    for coding, first in placed:
+    parts = [rows("", pl.Series([], dtype=pl.String), 0, 0, "")]
+    for coding, at in fixed_codings(model):
         for trait, effect in enumerate(model.traits):
-            table = rows(coding.name, coding.labels(), first, trait, effect)
-            parts.append(table.filter(present[first : first + len(table), trait]))
+            table = rows(coding.name, coding.labels(), at.start, trait, effect)
+            parts.append(table.filter(present[at, trait]))
     for groups in fixed.groups:
         names = pl.Series(about.pedigree.groups if about.pedigree else ())
         for (place, trait), effect in zip(groups.cells, model.effects(groups.term)):
-            first = levels + groups.rows(place).start
+            first = len(has_level) + groups.rows(place).start
             parts.append(rows(f"{groups.term}:group", names, first, trait, effect))
-    return pl.concat(parts) if parts else pl.DataFrame(schema=_SCHEMA | {"aliased": pl.Boolean})
+    return pl.concat(parts, how="vertical_relaxed")
 
 
 def random_effects(

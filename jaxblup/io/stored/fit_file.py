@@ -27,7 +27,7 @@ _OF_REML = (
 
 def write_fit(evaluation: Evaluation, files: list[str], path: Path) -> None:
     model, fit = evaluation.model, evaluation.fit
-    solution, errors = evaluation.solution, evaluation.errors
+    solution, errors, diagnostics = evaluation.solution, evaluation.errors, evaluation.diagnostics
     content: dict[str, Any] = {
         "format": FORMAT,
         "version": __version__,
@@ -66,6 +66,8 @@ def write_fit(evaluation: Evaluation, files: list[str], path: Path) -> None:
             "samples": errors and errors.samples,
             "converged": errors.converged if errors else True,
         },
+        "tests": diagnostics and diagnostics.tests.to_dicts(),
+        "outliers": diagnostics and diagnostics.outliers.to_dicts(),
         "files": files,
         "notes": model.description.notes,
         "warnings": evaluation.warnings,

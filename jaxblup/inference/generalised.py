@@ -1,0 +1,40 @@
+"""The heritability of Cullis, Smith and Coombes (2006), from the errors of differences.
+
+Among n levels with the covariance C, the mean variance of a difference is
+2 (tr C − 1' C 1 / n) / (n − 1). That takes their PEV and one solve.
+"""
+
+import numpy as np
+import scipy.sparse as sp
+from jaxtyping import PRNGKeyArray
+
+from jaxblup.arrays import to_host
+from jaxblup.exceptions import InputError, choose
+from jaxblup.inference.analysis import Analysis
+from jaxblup.model.functions import Functions, of_trait
+from jaxblup.model.matrices import effect_matrix
+from jaxblup.model.named import structure_values
+from jaxblup.reliability.pev import pev
+
+
+def generalised_heritability(
+    analysis: Analysis, term: str | None, effect: str | None, key: PRNGKeyArray | None
+) -> float:
+    model, own = analysis.model, analysis.model.term(term)
+    if effect is None and own.effects > 1:
+        raise InputError(f"Say with effect= which of {', '.join(own.labels)} is meant.")
+    place = own.labels.index(choose("effect", effect or own.labels[0], own.labels))
+    has_records = 1.0 * (analysis.used[:, own.traits[place]] @ abs(effect_matrix(own, place)) > 0)
+    count, variance = has_records.sum(), to_host(analysis.variances[own.name])[place, place]
+    if count < 2:
+        raise InputError(f"'{own.name}' needs two levels with records to have a difference.")
+    if not variance:
+        return 0.0
+    variances = analysis.variances | structure_values(model)
+    errors = pev(model, variances, key=key, solution=analysis.solution)
+    summed = of_trait(sp.csr_array(has_records[None]), place, own.effects)
+    of_sum = analysis.error_variances(Functions.of(model, None, {own.name: summed}))[0]
+    unexplained = has_records @ to_host(errors.pev[own.name])[:, place] - of_sum / count
+    prior_of_sum = variance * has_records @ own.structure.host_matvec(has_records[:, None])[:, 0]
+    whole = has_records @ to_host(errors.prior[own.name])[:, place] - prior_of_sum / count
+    return float(np.clip(1 - unexplained / whole, 0, 1))

@@ -1,0 +1,133 @@
+"""Adjusted means of a fixed or a random term, and their differences."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import polars as pl
+
+from jaxblup import limits
+from jaxblup.arrays import HostMask, HostMatrix, HostVector
+from jaxblup.exceptions import InputError, listing
+from jaxblup.inference.analysis import Analysis
+from jaxblup.inference.fit import Fit
+from jaxblup.model.coding import joined
+from jaxblup.results.recipes import recipes_for
+
+
+class _Means(NamedTuple):
+    """Of one trait."""
+
+    targets: pl.DataFrame
+    values: HostVector
+    covariance: HostMatrix
+    is_estimable: HostMask
+    are_comparable: HostMask  # (targets, targets): whether their difference is estimable
+
+    def of_differences(self) -> HostMatrix:
+        """Their variances, with NaN where they are not estimable."""
+        own = np.diag(self.covariance)
+        variances = np.maximum(own[:, None] + own - 2 * self.covariance, 0)
+        return np.where(self.are_comparable, variances, np.nan)
+
+
+def means(
+    fit: Fit,
+    term: str,
+    *,
+    levels: Collection[Any] | None = None,
+    at: Mapping[str, float] | None = None,
+) -> pl.DataFrame:
+    """The adjusted mean of each level, averaged over the other terms. Each takes one solve.
+
+    Args:
+        fit: From `reml`.
+        term: A fixed factor, a random term or its column, or several as in "gen:env".
+        levels: Only these, written as in "G1" or "G1:E2".
+        at: Values for covariates; by default each is at its mean.
+
+    Returns:
+        A frame with a row for each level and trait: the term's columns, mean, std_error, sed,
+        estimable and trait. sed is the standard error of a difference from another level, as the
+        root of the mean variance. What is not estimable is empty.
+
+    Example:
+        >>> jb.means(jb.reml(model), "sex").columns
+        ['sex', 'mean', 'std_error', 'sed', 'estimable', 'trait']
+    """
+    return means_table(Analysis.of(fit), term, levels, at)
+
+
+def means_table(
+    analysis: Analysis,
+    term: str,
+    levels: Collection[Any] | None = None,
+    at: Mapping[str, float] | None = None,
+) -> pl.DataFrame:
+    parts = []
+    for trait, own in _by_trait(analysis, term, levels, at or {}):
+        others = own.are_comparable.sum(axis=1) - own.are_comparable.diagonal()
+        sed = np.sqrt(np.nansum(own.of_differences(), axis=1) / np.where(others, others, np.nan))
+        shown = np.where(own.is_estimable, 1, np.nan)
+        errors = np.sqrt(np.maximum(np.diag(own.covariance), 0))
+        columns = {"mean": own.values * shown, "std_error": errors * shown, "sed": sed}
+        table = pl.DataFrame(columns | {"estimable": own.is_estimable}, nan_to_null=True)
+        parts.append(_beside(own.targets, table.with_columns(trait=pl.lit(trait))))
+    return pl.concat(parts)
+
+
+def _beside(targets: pl.DataFrame, table: pl.DataFrame) -> pl.DataFrame:
+    if taken := set(targets.columns) & set(table.columns):
+        raise InputError(f"The table of means has its own column {listing(taken)}; rename yours.")
+    return targets.hstack(table)
+
+
+def differences(
+    fit: Fit,
+    term: str,
+    *,
+    levels: Collection[Any] | None = None,
+    at: Mapping[str, float] | None = None,
+) -> pl.DataFrame:
+    """The difference between each two adjusted means. It can be estimable where they are not.
+
+    Args:
+        fit, term, levels, at: As in `means`.
+
+    Returns:
+        A frame with a row for each pair and trait: first, second, difference (first − second),
+        std_error, estimable and trait.
+
+    Example:
+        >>> jb.differences(jb.reml(model), "sex").select("first", "second").rows()
+        [('F', 'M')]
+    """
+    parts = []
+    for trait, own in _by_trait(Analysis.of(fit), term, levels, at or {}, limits.TESTED):
+        (a, b), names = np.triu_indices(len(own.targets), 1), joined(own.targets, ":")
+        is_estimable = own.are_comparable[a, b]
+        columns: dict[str, Any] = {"first": names.gather(a), "second": names.gather(b)}
+        columns["difference"] = np.where(is_estimable, own.values[a] - own.values[b], np.nan)
+        columns |= {"std_error": np.sqrt(own.of_differences()[a, b]), "estimable": is_estimable}
+        parts.append(pl.DataFrame(columns, nan_to_null=True).with_columns(trait=pl.lit(trait)))
+    return pl.concat(parts)
+
+
+def _by_trait(
+    analysis: Analysis,
+    term: str,
+    levels: Collection[Any] | None,
+    at: Mapping[str, float],
+    most: int = limits.CONTRASTS,
+) -> Iterator[tuple[str, _Means]]:
+    model = analysis.model
+    for recipe in recipes_for(model, analysis.used, term, at):
+        targets = recipe.targets(levels, most)
+        functions, is_whole, unknown = recipe.functions(targets, analysis.variances)
+        covariance = analysis.errors(functions).covariance + np.diag(unknown)
+        space, both = analysis.null_space(recipe.trait), np.outer(is_whole, is_whole)
+        is_estimable, are_comparable = space.can_estimate(functions), space.can_compare(functions)
+        parts = (covariance, is_whole & is_estimable, both & are_comparable)
+        yield model.traits[recipe.trait], _Means(targets, analysis.values(functions), *parts)

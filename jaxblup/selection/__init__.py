@@ -1,0 +1,1 @@
+"""Whom to breed, and how much."""

@@ -1,0 +1,93 @@
+"""Read and check a table of candidates."""
+
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from jaxblup.arrays import HostIndex, HostVector
+from jaxblup.exceptions import DataWarning, InputError, listing, warn
+from jaxblup.selection.region import Region
+from jaxblup.spelling import respelt
+from jaxblup.table import Table, positions
+
+COLUMNS = ("id", "ebv", "sex", "least", "most")
+_SEXES = {"males": ("m", "male"), "females": ("f", "female")}
+_ROUNDING = 1e-9
+
+
+class Candidates(NamedTuple):
+    table: Table
+    ids: pl.Series
+    merits: HostVector
+    region: Region
+
+    def among(self, levels: pl.Series, where: str) -> HostIndex:
+        places = positions(self.ids, levels)
+        spelling = respelt(self.ids.filter(places < 0), levels) if (places < 0).any() else ""
+        self.table.refuse("id", places < 0, f"is not in {where}", spelling)
+        return places
+
+
+def candidates_in(table: Table, column: str | None) -> Candidates:
+    if not len(table):
+        raise InputError(f"{table.source} holds no candidates.")
+    ids, column = table.labels("id"), column or _column_of_merit(table)
+    table.refuse("id", ids.is_null(), "is missing")
+    table.refuse("id", ~ids.is_first_distinct(), "is listed twice")
+    merits = table.numbers(column)
+    table.refuse(column, np.isnan(merits), "is missing, and every candidate needs it")
+    lower, upper = _bounds(table, "least", 0), _bounds(table, "most", 1)
+    if (lower > upper).any():
+        table.refuse("least", lower > upper, "is more than the candidate's most")
+    groups = _groups(table)
+    for name, members in groups.items():
+        least, most, total = lower[members].sum(), upper[members].sum(), 1 / len(groups)
+        if not least - _ROUNDING <= total <= most + _ROUNDING:
+            raise InputError(
+                f"{table.source}: the {name} must contribute {total:g} in all, but their bounds "
+                f"allow only from {least:.6g} to {most:.6g}."
+            )
+    region = Region(lower, upper, list(groups.values()), [1 / len(groups)] * len(groups))
+    return Candidates(table, ids, merits, region)
+
+
+def _column_of_merit(table: Table) -> str:
+    """A table of breeding values will do, if it is plain which of them is meant."""
+    others = [name for name in table.columns if name.startswith("ebv_")]
+    if table.find("ebv") or not others:
+        return "ebv"
+    if len(others) > 1 and "ebv_index" not in others:
+        raise InputError(f"{table.source} has {listing(others)}; say which is the merit (--ebv).")
+    return others[0] if len(others) == 1 else "ebv_index"
+
+
+def _bounds(table: Table, column: str, default: float) -> HostVector:
+    if not table.find(column):
+        return np.full(len(table), float(default))
+    values = table.numbers(column)
+    table.refuse(column, (values < 0) | (values > 1), "is no share from 0 to 1")
+    return np.nan_to_num(values, nan=default)
+
+
+def _groups(table: Table) -> dict[str, HostIndex]:
+    """Either sex gives half, so which code is which does not matter."""
+    if not table.find("sex"):
+        for name in (name for name in table.columns if name.lower() == "gender"):
+            warn(
+                f"{table.source}: '{name}' is not used; call it 'sex' if it should be.", DataWarning
+            )
+        return {"candidates": np.arange(len(table))}
+    codes = table.labels("sex").str.to_lowercase()
+    table.refuse("sex", codes.is_null(), "is missing")
+    for name, words in _SEXES.items():
+        codes = codes.replace(dict.fromkeys(words, name))
+    sexes = codes.unique(maintain_order=True)
+    table.refuse("sex", positions(codes, sexes) > 1, f"is a third sex, after {listing(sexes[:2])}")
+    if len(sexes) == 1:
+        raise InputError(
+            f"{table.source} has only one sex. To share all contributions among these candidates, "
+            "leave the column out."
+        )
+    names = (own if own in _SEXES else f"candidates of sex {own}" for own in sexes)
+    return {name: np.flatnonzero(codes == own) for name, own in zip(names, sexes)}
