@@ -20,6 +20,7 @@ nav:
       - files.md
       - pev.md
       - reml.md
+      - decisions.md
       - experiments.md
       - genomics.md
       - structures.md

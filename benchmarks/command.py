@@ -34,7 +34,7 @@ print(next((line.split()[1] for line in lines if line.startswith("VmHWM")), "nan
 sys.exit(status)
 """
 IMPORTS = "import jax, polars, scipy.sparse, numba"
-STEPS = ("read", "reml", "blup", "pev", "write")
+STEPS = ("read", "reml", "blup", "pev", "diagnostics", "write")
 
 
 def run(name, folder, formula, *options, environment=None):
@@ -109,7 +109,7 @@ def main(exact_sizes=(10_200, 50_400)):
     rows_of_large, of_baseline = large_data()
     rows, note = rows + rows_of_large, of_baseline + of_imports
 
-    header = ["Data", "REML, PEV", "Start", "Read", "REML", "BLUP", "PEV", "Write"]
+    header = ["Data", "REML, PEV", "Start", "Read", "REML", "BLUP", "PEV", "Tests", "Write"]
     header += ["Total, s", "Peak GB"]
     return noting_reference(f"{table(header, rows)}\n\n{note}")
 

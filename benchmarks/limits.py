@@ -18,6 +18,7 @@ import numpy as np
 import polars as pl
 from common import equicorrelated, in_own_process, machine, peak_gigabytes, relative_error
 from scipy.special import ndtri
+from scipy.stats import f_oneway
 
 import jaxblup as jb
 from jaxblup import limits
@@ -220,6 +221,22 @@ def contrasts(size):
     chosen = np.arange(size) % 100
     result = jb.contrasts(model, VARIANCES, [{name: 1.0} for name in pedigree.ids[chosen]])
     agree(result.pev, jb.pev(model, VARIANCES, method="exact").pev["animal"][chosen])
+
+
+@case(limits.TESTED)
+def tested(size):
+    herd, y = np.arange(5 * size) % size, rng.normal(size=5 * size)
+    fit = jb.reml(jb.build_model("y ~ factor(herd)", {"herd": herd, "y": y}), tol=1e-8)
+    agree(jb.wald(fit)["f"][0], f_oneway(*y.reshape(5, size).T).statistic)
+    pairs = jb.differences(fit, "herd")
+    agree(pairs["std_error"], np.full(len(pairs), np.sqrt(0.4 * fit.variances["residual"].item())))
+
+
+@case(limits.CONTRASTS)
+def means(size):
+    herd, y = np.arange(2 * size) % size, rng.normal(size=2 * size)
+    fit = jb.reml(jb.build_model("y ~ factor(herd)", {"herd": herd, "y": y}))
+    agree(jb.means(fit, "herd")["mean"], y.reshape(2, size).mean(axis=0))
 
 
 @case(limits.DENSE)

@@ -72,5 +72,7 @@ def optimum_contributions(
         related = through_pedigree(own, pedigree)
     else:
         related = through_pedigree(own, read_pedigree(pedigree, missing=missing))
-    errors = None if fit is None else through_errors(own, Analysis.of(fit, 1e-10), index)
+    errors = (
+        None if fit is None else through_errors(own, Analysis.of(fit, tol=1e-10, batch=1), index)
+    )
     return contributions_of(own, related, max_coancestry, errors, max_error_variance)

@@ -10,7 +10,7 @@ import numpy as np
 import polars as pl
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import EngFormatter, MaxNLocator
 from scipy.special import ndtri
 
 from jaxblup.arrays import to_host
@@ -43,7 +43,7 @@ Fits = Fit | Sequence[Fit] | Mapping[str, Fit]
 
 def _axes(x: str, y: str) -> tuple[Figure, Axes]:
     figure = Figure(figsize=(4.4, 3.0))
-    axes = figure.add_axes((0.17, 0.17, 0.79, 0.77))
+    axes = figure.add_axes((0.2, 0.17, 0.76, 0.77))
     axes.spines[["top", "right"]].set_visible(False)
     axes.set_xlabel(x[:60], parse_math=False)
     axes.set_ylabel(y[:40], parse_math=False)
@@ -153,8 +153,8 @@ def distribution(table: pl.DataFrame, column: str) -> Figure:
     if column == "inbreeding":  # most animals have none
         axes.set_yscale("log")
         axes.minorticks_off()
-        axes.yaxis.set_major_formatter("{x:,.0f}")
         axes.set_ylim(bottom=0.7)
+    axes.yaxis.set_major_formatter(EngFormatter(sep=""))
     return figure
 
 

@@ -27,10 +27,17 @@ def test_the_readme(command, tmp_path, monkeypatch, capsys):
     assert "reliability_weight" in capsys.readouterr().out
 
 
-def test_the_tutorial():
-    names = {}
-    exec("\n".join(blocks(ROOT / "docs/tutorial.md", "python")), names)
+def test_the_tutorial(command, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    page, names = ROOT / "docs/tutorial.md", {}
+    exec("\n".join(blocks(page, "python")), names)
     assert names["fit"].converged and names["joint"].converged
+    assert names["best"].coancestry == pytest.approx(names["limit"])
+    assert all(
+        command(*shlex.split(line)[1:])[0] == 0 for line in blocks(page, "sh")[0].splitlines()
+    )
+    written = pl.read_csv("parents.csv")["contribution"]
+    np.testing.assert_allclose(written, names["best"].table["contribution"], atol=1e-6)
 
 
 def test_the_trait_in_classes():
@@ -65,11 +72,12 @@ def test_every_limit_is_in_the_manual():
         "FORMULA_NESTING": "Nested brackets",
         "FORMULA_TERMS": "Terms",
         "DEGREE": "Degree",
-        "COLUMNS": "Columns",
+        "COLUMNS": "Columns in",
         "GENERATIONS": "Generations",
         "GROUPS": "Genetic groups",
         "RESIDUAL_CLASSES": "Residual classes",
         "CLASSES": "Classes",
+        "TESTED": "Columns of a Wald test",
         "SAMPLES": "Samples",
         "CONTRASTS": "Contrasts",
         "DENSE": "Rows of a dense matrix",

@@ -164,7 +164,7 @@ def _select(command: ArgumentParser) -> None:
     _pedigree_options(command)
 
 
-def _range(text: str) -> tuple[str, int, int]:
+def _range(text: str) -> dict[str, range]:
     try:
         column, ends = text.rsplit("=", 1)
         first, last = map(int, ends.split(":"))
@@ -172,7 +172,7 @@ def _range(text: str) -> tuple[str, int, int]:
         raise ArgumentTypeError("write it as dim=5:305") from None
     if not 0 <= last - first < 100_000:
         raise ArgumentTypeError("its end must lie at its start, or under 100,000 after it")
-    return column, first, last
+    return {column: range(first, last + 1)}
 
 
 def _fit(command: ArgumentParser) -> None:

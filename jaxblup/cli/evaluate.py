@@ -30,7 +30,6 @@ from jaxblup.io.gamma import gamma_table
 from jaxblup.io.stored.checkpoints import Checkpoints
 from jaxblup.keys import from_words
 from jaxblup.model.index import index_weights
-from jaxblup.model.model import Model
 from jaxblup.model.named import at_variances, checked, structure_values
 from jaxblup.model.terms import GENOTYPE_FUNCTIONS
 from jaxblup.model.variances import Variances, as_matrices
@@ -39,9 +38,16 @@ from jaxblup.reliability.methods import precompile_guided
 from jaxblup.reliability.pev import pev
 from jaxblup.reliability.prediction_errors import PredictionErrors
 from jaxblup.reliability.views import Wanted
-from jaxblup.results.curves import index_at
+from jaxblup.results.curves import curve_table, index_at
 from jaxblup.results.decomposition import decompose
-from jaxblup.results.diagnostics import Diagnostics, are_cheap, curves, diagnose, most_solves
+from jaxblup.results.diagnostics import (
+    Diagnostics,
+    are_cheap,
+    curves,
+    diagnose,
+    most_solves,
+    tolerance_for,
+)
 from jaxblup.results.evaluation import Evaluation
 from jaxblup.results.markers import marker_effects, polygenic_effects
 from jaxblup.results.means import means_table
@@ -64,7 +70,8 @@ def evaluate(arguments: Namespace, console: Console, checkpoints: Checkpoints) -
     model, tol = inputs.model, tolerance(inputs.model, arguments.tol)
     _check_requests(inputs, arguments)
     if arguments.sum:
-        arguments.index = _summed(model, *arguments.sum)
+        trait = model.traits[model.term().traits[0]]
+        arguments.index = index_at(model, arguments.sum, trait=trait)
     job = _Job(inputs, arguments, console, checkpoints, mesh_for(model, arguments))
     has_factor, is_split = job.has_factor(), model.marker_mesh is not None
     is_alone = job.mesh is None and not is_split
@@ -92,8 +99,12 @@ def evaluate(arguments: Namespace, console: Console, checkpoints: Checkpoints) -
                 likelihood()
     with console.step("write", "Tables"):
         tables = job.tables(variances, solution, errors)
-    analysis = Analysis.at(model, variances, solution)
-    analysis.fit, analysis.memory, analysis.has_factor = fit, memory_from(arguments), has_factor
+    options = {
+        "memory": memory_from(arguments),
+        "has_factor": has_factor,
+        "tol": tolerance_for(model),
+    }
+    analysis = Analysis.at(model, variances, solution, fit=fit, **options)
     diagnostics = None
     if solution.converged and (job.diagnoses(analysis) or arguments.means):
         with console.step("diagnostics", "Tests and residuals"):
@@ -107,6 +118,7 @@ def evaluate(arguments: Namespace, console: Console, checkpoints: Checkpoints) -
         tables=tables,
         diagnostics=diagnostics,
         curves=curves(model, variances, fit),
+        summed=arguments.sum and curve_table(model, variances, fit, arguments.sum, summed=True),
         seed=arguments.seed,
         seconds=console.seconds,
         warnings=console.warnings,
@@ -128,12 +140,6 @@ def _check_requests(inputs: Inputs, arguments: Namespace) -> None:
         recipes_for(model, used_records(model), arguments.means, {}) if arguments.means else ()
     ):
         recipe.targets(None, limits.CONTRASTS)
-
-
-def _summed(model: Model, column: str, first: int, last: int) -> dict[str, float]:
-    """Of the first trait that has the first genetic term."""
-    trait = model.traits[model.term().traits[0]]
-    return index_at(model, {column: np.arange(first, last + 1)}, trait=trait)
 
 
 @dataclass(frozen=True)
@@ -258,7 +264,7 @@ class _Job:
         if self.arguments.residuals:
             tables["residuals"] = diagnostics.residuals
         if "trends" in tables:
-            term, most = analysis.model.term(), most_solves(analysis)
+            term, most = analysis.model.term(), most_solves(analysis) // 2
             tables["trends"] = with_trend_errors(analysis, term, tables["trends"], most)
         return diagnostics
 

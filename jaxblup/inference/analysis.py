@@ -30,8 +30,6 @@ from jaxblup.solve.solution import Solution, require_own
 if TYPE_CHECKING:
     from jaxblup.inference.fit import Fit
 
-_TOLERANCE = 1e-6  # a variance errs by its square
-
 
 class Errors(NamedTuple):
     covariance: HostMatrix
@@ -48,24 +46,25 @@ class Analysis:
     fit: Fit | None = None
     memory: float | None = None
     has_factor: bool = False  # whether the exact route is to be used whatever it costs
-    tol: float = _TOLERANCE
+    tol: float = 1e-6  # of the matrix-free solves; a variance errs by its square
+    batch: int = 8
     _null_spaces: dict[int, NullSpace] = field(default_factory=dict)
 
     @classmethod
-    def at(cls, model: Model, variances: GivenVariances, solution: Solution) -> Analysis:
+    def at(
+        cls, model: Model, variances: GivenVariances, solution: Solution, **options: Any
+    ) -> Analysis:
         require_own(model, solution)
         model, matrices = at_variances(model, variances)
-        return cls(model, matrices, solution)
+        return cls(model, matrices, solution, **options)
 
     @classmethod
-    def of(cls, fit: Fit, tol: float = _TOLERANCE) -> Analysis:
+    def of(cls, fit: Fit, **options: Any) -> Analysis:
         if not hasattr(fit, "uncertainty"):
             raise InputError("Give a Fit. For known variances, reml(model, fixed=...) makes one.")
         if not fit.converged:
             warn("This comes from a fit that did not converge.", ConvergenceWarning)
-        analysis = cls.at(fit.model, fit.variances, fit.solution)
-        analysis.fit, analysis.tol = fit, tol
-        return analysis
+        return cls.at(fit.model, fit.variances, fit.solution, fit=fit, **options)
 
     @cached_property
     def is_exact(self) -> bool:
@@ -97,7 +96,9 @@ class Analysis:
     @cached_property
     def _inverse(self) -> Inverse:
         tol = tolerance(self.model, self.tol if self.model.y.dtype == np.float64 else 1e-4)
-        return Inverse(self.linear.model, self.variances, self.is_exact, tol, self.memory)
+        return Inverse(
+            self.linear.model, self.variances, self.is_exact, tol, self.memory, self.batch
+        )
 
     def errors(self, functions: Functions, with_weights: bool = False) -> Errors:
         """Of their estimates, by one solve each."""

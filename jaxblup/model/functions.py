@@ -56,6 +56,11 @@ class Functions:
     def combined(self, weights: HostMatrix | sp.sparray) -> "Functions":
         return Functions(sp.csr_array(weights) @ self.mix, self.rows)
 
+    def terms(self, model: Model) -> list[str]:
+        """The random terms that any of them may have."""
+        has = np.diff([(self.rows.indices < end).sum() for end in _ends(model)]) > 0
+        return [term.name for term, own in zip(model.terms, has) if own]
+
     def columns(self) -> HostMatrix:
         """(unknowns, functions)."""
         return (self.mix @ self.rows).T.toarray()
@@ -63,6 +68,10 @@ class Functions:
 
 def fixed_size(model: Model) -> int:
     return model.fixed.absorbed_free.size + model.fixed.free.size
+
+
+def _ends(model: Model) -> HostIndex:
+    return np.cumsum([fixed_size(model), *(term.size * term.effects for term in model.terms)])
 
 
 def of_trait(matrix: sp.sparray, place: int, count: int) -> sp.csr_array:
@@ -107,7 +116,6 @@ def as_unknowns(model: Model, fixed: Any, effects: Mapping[str, Any]) -> HostMat
 
 def in_parts(model: Model, x: HostMatrix) -> tuple[HostMatrix, dict[str, HostMatrix]]:
     """The fixed effects and each term's, from (unknowns, columns)."""
-    ends = np.cumsum([fixed_size(model), *(term.size * term.effects for term in model.terms)])
-    fixed, *others = np.split(x, ends[:-1])
+    fixed, *others = np.split(x, _ends(model)[:-1])
     effects = {t.name: own.reshape(t.size, t.effects, -1) for t, own in zip(model.terms, others)}
     return fixed.reshape(-1, model.y.shape[1], x.shape[1]), effects

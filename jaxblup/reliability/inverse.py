@@ -5,31 +5,32 @@ with the solve.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxblup.arrays import HostBlocks, HostIndex, HostMatrix, on_device, to_host
+from jaxblup.arrays import HostBlocks, HostIndex, HostMatrix, cast, on_device, to_host
 from jaxblup.exact.planning import exact_route
 from jaxblup.model.functions import Functions, in_parts
 from jaxblup.model.model import Model
 from jaxblup.model.variances import Variances
 from jaxblup.sampling.prepared import Prepared
-from jaxblup.sampling.schedule import schedule_for
+from jaxblup.sampling.schedule import Resources, Schedule
 from jaxblup.solve.blup import report_status
 from jaxblup.solve.equations import Equations, Location
 from jaxblup.solve.programs import program
+from jaxblup.threads import side_by_side
 
 _EXACT_ENTRIES = 2**22  # in a batch of columns
 
 
 class Images(NamedTuple):
     chosen: HostIndex  # among the functions
-    columns: HostMatrix  # (unknowns, chosen)
+    columns: HostMatrix  # (unknowns, chosen), at least in the terms that the functions have
     weights: HostBlocks  # λ, as (records, traits, chosen)
 
 
@@ -40,26 +41,35 @@ class Inverse:
     is_exact: bool
     tol: float
     memory: float | None
+    batch: int  # without a factor, at most
 
     def images(self, functions: Functions) -> Iterator[Images]:
         """In batches. What a function has of aliased columns does not count."""
-        fixed = self.model.fixed
-        free = np.vstack([fixed.absorbed_free, fixed.free])[:, :, None]
-        for first in range(0, len(functions), self._batch):
-            chosen = np.arange(first, min(first + self._batch, len(functions)))
-            of_fixed, of_effects = in_parts(self.model, functions[chosen].columns())
-            solve = self._by_factor if self.is_exact else self._by_iterating
-            *parts, weights = solve(of_fixed * free, of_effects)
-            columns = np.vstack([part.reshape(-1, len(chosen)) for part in parts])
-            yield Images(chosen, columns, weights)
+        every, batch = np.arange(len(functions)), self._schedule.batch
+        jobs = (partial(self._images, functions, every[at : at + batch]) for at in every[::batch])
+        return side_by_side(jobs, self._schedule.threads)
+
+    def _images(self, functions: Functions, chosen: HostIndex) -> Images:
+        free = np.vstack([self.model.fixed.absorbed_free, self.model.fixed.free])[:, :, None]
+        of_fixed, of_effects = in_parts(self.model, functions[chosen].columns())
+        if self.is_exact:
+            *parts, weights = self._by_factor(
+                of_fixed * free, of_effects, functions.terms(self.model)
+            )
+        else:
+            *parts, weights = self._by_iterating(of_fixed * free, of_effects)
+        return Images(chosen, np.vstack([part.reshape(-1, len(chosen)) for part in parts]), weights)
 
     @cached_property
-    def _batch(self) -> int:
+    def _schedule(self) -> Schedule:
         if self.is_exact:
-            return max(_EXACT_ENTRIES // self.model.predictor.entries, 1)
-        return schedule_for(self.model, 8, memory=self.memory).batch
+            return Schedule(max(_EXACT_ENTRIES // self.model.predictor.entries, 1))
+        return Resources(memory=self.memory).schedule(self.model, self.batch, self.tol)
 
-    def _by_factor(self, fixed: HostBlocks, effects: dict[str, HostBlocks]) -> list[Any]:
+    def _by_factor(
+        self, fixed: HostBlocks, effects: dict[str, HostBlocks], wanted: list[str]
+    ) -> list[Any]:
+        """The terms that are not `wanted` get zeros."""
         route, variances = (
             exact_route(self.model, self.memory),
             jax.tree.map(to_host, self.variances),
@@ -67,14 +77,13 @@ class Inverse:
         design, count = route.design, fixed.shape[-1]
 
         def prior(name: str, k: HostBlocks) -> HostMatrix:
+            if name not in wanted:
+                return np.zeros((k[..., 0].size, count))
             mixed = (variances[name] @ k).reshape(len(k), -1)
             return self.model.term(name).structure.host_matvec(mixed).reshape(-1, count)
 
-        own = {name: k for name, k in effects.items() if k.any()}
-        y = sum(
-            (design.Z[n] @ prior(n, k) for n, k in own.items()),
-            np.zeros((design.X.shape[0], count)),
-        )
+        nothing = np.zeros((design.X.shape[0], count))
+        y = sum((design.Z[name] @ prior(name, effects[name]) for name in wanted), nothing)
         beta, weights = route.factorise(variances).forced(y, fixed[design.free])
         of_fixed = np.zeros_like(fixed)
         of_fixed[design.free] = -beta
@@ -84,23 +93,29 @@ class Inverse:
         return [of_fixed, *of_effects, weights.reshape(*design.observed.shape, count)]
 
     @cached_property
-    def _equations(self) -> Equations:
-        prepared = Prepared(on_device(self.model), self.variances, self.tol)
-        return prepared.at(schedule_for(self.model, 1))
+    def _prepared(self) -> Prepared:
+        return Prepared(on_device(self.model), self.variances, self.tol)
 
     def _by_iterating(self, fixed: HostBlocks, effects: dict[str, HostBlocks]) -> list[Any]:
-        count, levels = fixed.shape[-1], len(self.model.fixed.absorbed_free)
-        spare = ((0, 0), (0, 0), (0, self._batch - count))
+        schedule, count = self._schedule, fixed.shape[-1]
+        levels, spare = (
+            len(self.model.fixed.absorbed_free),
+            ((0, 0), (0, 0), (0, schedule.batch - count)),
+        )
         given: Any = (fixed[:levels], fixed[levels:], effects)
         forcing = Location(*jax.tree.map(lambda x: np.pad(x, spare), given))
-        parts, status = _forced(self._equations, on_device(forcing))
+        parts, status = _forced(self._prepared.at(schedule), on_device(forcing))
+        if schedule.single and int(status):
+            parts, status = _forced(
+                self._prepared.at(replace(schedule, single=False)), on_device(forcing)
+            )
         report_status(status, "A solve for standard errors")
         return [np.asarray(part)[..., :count] for part in parts]
 
 
 @program()
 def _forced(equations: Equations, forcing: Location) -> tuple[list[Any], Any]:
-    solved, progress = equations.solve(None, forcing)
+    solved, progress = equations.solve(None, cast(forcing, equations.model.y.dtype))
     absorbed, beta, effects = solved.location
     of_terms = [effects[term.name] for term in equations.model.terms]
     return [jnp.concatenate([absorbed, beta]), *of_terms, -solved.alpha], progress.status.max()

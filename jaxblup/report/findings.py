@@ -22,10 +22,12 @@ def rows_of(table: pl.DataFrame, formats: dict[str, str], empty: str = "") -> Ro
             return empty * (column == next(iter(formats)))
         if column == "p" and value < 1e-4:
             return "< 0.0001"
+        if column in ("F", "denominator_df") and value >= 1_000:
+            return f"{value:,.0f}"
         return format(value, formats[column]) if column in formats else str(value)[:100]
 
     header = [
-        name.replace("std_error", "std. error").replace("denominator_", "denominator ")
+        name.replace("std_error", "std. error").replace("denominator_", "den. ")
         for name in table.columns
     ]
     return [header, *([cell(*own) for own in row.items()] for row in table.iter_rows(named=True))]
@@ -38,7 +40,7 @@ def tests(diagnostics: Diagnostics) -> tuple[Rows, list[str]]:
     several = table["trait"].n_unique() > 1
     untested = table.drop_nulls("note")["term", "trait", "note"].rows()
     notes = [f"{term}{f' ({trait})' * several}: {note}" for term, trait, note in untested]
-    return rows_of(done, {"denominator_df": ",.1f", "F": ",.2f", "p": ".4f"}), notes
+    return rows_of(done, {"denominator_df": ".1f", "F": ".4g", "p": ".4f"}), notes
 
 
 def fixed(evaluation: Evaluation) -> tuple[Rows, list[str]]:
@@ -67,6 +69,11 @@ def means(table: pl.DataFrame, count: int) -> Rows:
     return rows_of(
         best.drop("estimable"), {"mean": ".6g", "std_error": ".4g", "sed": ".4g"}, "not estimable"
     )
+
+
+def summed(table: pl.DataFrame) -> Rows:
+    variances, ratios = ("genetic", "phenotypic"), ("heritability", "std_error")
+    return rows_of(table, dict.fromkeys(variances, ".6g") | dict.fromkeys(ratios, ".3f"))
 
 
 def outliers(evaluation: Evaluation, count: int) -> tuple[str, Rows]:

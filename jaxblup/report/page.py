@@ -29,6 +29,7 @@ ul { margin-top: 0 }
 table { display: block; overflow-x: auto; margin-bottom: 1rem; border-collapse: collapse;
         font-variant-numeric: tabular-nums; white-space: nowrap }
 th, td { padding: .15rem .8rem; text-align: right }
+th { white-space: normal; overflow-wrap: normal; vertical-align: bottom }
 th:first-child, td:first-child { text-align: left }
 tr:nth-child(even) { background: #f1f4f7 }
 img { width: 21.5rem; max-width: 100% }
@@ -74,6 +75,8 @@ def _sections(evaluation: Evaluation) -> Iterator[tuple[str, str]]:
         yield "Variances, as given", html_table(given_variances(evaluation))
     yield "Correlations", _heat_maps(evaluation)
     yield "Random regressions", _curves(evaluation)
+    if evaluation.summed is not None:
+        yield "Summed over the index's range", html_table(findings.summed(evaluation.summed))
     yield "Fixed effects", _fixed(evaluation)
     if "means" in tables:
         yield "Highest adjusted means", html_table(findings.means(tables["means"], 20))

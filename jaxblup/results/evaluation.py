@@ -26,6 +26,7 @@ class Evaluation:
     tables: dict[str, pl.DataFrame]  # by the stem of their file
     diagnostics: Diagnostics | None
     curves: pl.DataFrame | None  # of a random regression
+    summed: pl.DataFrame | None  # its variances, over the range of the index
     seed: int
     seconds: dict[str, float]
     warnings: list[str]

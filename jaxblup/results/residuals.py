@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 import polars as pl
 from jaxtyping import PRNGKeyArray
-from scipy.special import ndtri
+from scipy.special import ndtri, stdtr
 
-from jaxblup.arrays import HostMatrix, to_host
+from jaxblup.arrays import HostMask, HostMatrix, to_host
 from jaxblup.exceptions import InputError, at_least, choose
 from jaxblup.inference.analysis import Analysis
 from jaxblup.inference.fit import Fit
@@ -66,11 +66,11 @@ def residual_table(analysis: Analysis, key: PRNGKeyArray | None, samples: int) -
         leverage, variance = _leverages(analysis, key, samples)
     is_free = analysis.used & (variance > _FITTED_EXACTLY * whole)
     studentised = residual / np.sqrt(np.where(is_free, variance, np.nan))
-    limit = -ndtri(_FALSE_ALARM / 2 / np.maximum(is_free.sum(axis=0), 1))
-    limit[list(model.non_gaussian)] = np.inf
+    is_outlier = _are_outliers(studentised, leverage, np.inf if analysis.is_exact else samples)
+    is_outlier[:, list(model.non_gaussian)] = False
     shown = np.where(analysis.used, 1, np.nan)
     stored = {"fitted": fitted * shown, "residual": residual * shown, "studentised": studentised}
-    stored |= {"leverage": leverage * shown, "outlier": abs(studentised) > limit}
+    stored |= {"leverage": leverage * shown, "outlier": is_outlier}
 
     places = np.argsort(order)
     seen = np.asarray(model.residual.seen)[np.asarray(model.residual.pattern)]
@@ -80,6 +80,15 @@ def residual_table(analysis: Analysis, key: PRNGKeyArray | None, samples: int) -
     line = pl.Series("line", np.full(len(model.y), np.nan) if lines is None else lines)
     line = line.gather(records).cast(pl.Int64, strict=False)
     return pl.DataFrame(columns, nan_to_null=True).insert_column(6, line)
+
+
+def _are_outliers(studentised: HostMatrix, leverage: HostMatrix, samples: float) -> HostMask:
+    """By Bonferroni's rule. A sampled variance makes a t of the normal."""
+    chance = _FALSE_ALARM / 2 / np.maximum((~np.isnan(studentised)).sum(axis=0), 1)
+    is_far = abs(studentised) > -ndtri(chance)
+    freedom = samples / (2 * np.maximum(leverage[is_far], 1e-3) ** 2)
+    is_far[is_far] = stdtr(freedom, -abs(studentised[is_far])) < chance[np.nonzero(is_far)[1]]
+    return is_far
 
 
 def _leverages(analysis: Analysis, key: PRNGKeyArray | None, samples: int) -> Leverages:

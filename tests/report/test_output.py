@@ -76,7 +76,7 @@ def test_text_stays_text_everywhere(fit, tmp_path):
         and "http" not in page.replace("http-equiv", "")
     )
     images = re.findall(r'base64,([^"]+)', page)
-    assert len(images) == 5
+    assert len(images) == 7
     for image in images:
         assert not xml.dom.minidom.parseString(base64.b64decode(image)).getElementsByTagName("b")
 

@@ -68,6 +68,7 @@ def write_fit(evaluation: Evaluation, files: list[str], path: Path) -> None:
         },
         "tests": diagnostics and diagnostics.tests.to_dicts(),
         "outliers": diagnostics and diagnostics.outliers.to_dicts(),
+        "sum": None if evaluation.summed is None else evaluation.summed.to_dicts(),
         "files": files,
         "notes": model.description.notes,
         "warnings": evaluation.warnings,
