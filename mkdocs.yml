@@ -16,6 +16,7 @@ nav:
       - tutorial.md
       - trial.md
       - models.md
+      - classes.md
       - translation.md
       - files.md
       - pev.md
@@ -24,7 +25,6 @@ nav:
       - experiments.md
       - genomics.md
       - structures.md
-      - classes.md
       - matrices.md
       - simulation.md
       - jax.md

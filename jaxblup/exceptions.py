@@ -1,4 +1,4 @@
-"""The package's exceptions and warning categories, and the wording they share."""
+"""The package's exceptions and warnings, the wording they share, and checks of arguments."""
 
 from __future__ import annotations
 
@@ -121,6 +121,13 @@ def choose(what: str, name: str, known: Sequence[str]) -> str:
     if name not in known:
         raise InputError(f"No {what} '{name}'. {suggestion(str(name), known)}")
     return name
+
+
+def one_of(what: str, name: str | None, known: Sequence[str]) -> str:
+    """Likewise for the argument called `what`, which may be left out if there is no choice."""
+    if name is None and len(known) > 1:
+        raise InputError(f"Say with {what}= which of {listing(known, 20)} is meant.")
+    return choose(what, name or known[0], known)
 
 
 def at_least(what: str, value: int, least: int) -> int:

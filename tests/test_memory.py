@@ -139,3 +139,10 @@ def test_an_oversized_plain_file_is_not_read(machine, tmp_path, monkeypatch):
     machine(4000)
     with pytest.raises(jb.LimitError, match="large.csv needs about"):
         unpacking.read_bytes(tmp_path / "large.csv")
+
+
+def test_a_text_table_needs_room_for_its_cells(machine, tmp_path):
+    (tmp_path / "records.csv").write_text("y\n" + "1.5\n2.5\n" * 500)
+    machine(40_000)
+    with pytest.raises(jb.LimitError, match="records.csv needs about.*Parquet"):
+        jb.build_model("y ~ 1", tmp_path / "records.csv")

@@ -26,7 +26,7 @@ def with_outcome_notes(model: Model) -> Model:
 
 def _kind(model: Model, trait: int, family: Family) -> str:
     y = np.asarray(model.y)[np.asarray(model.order), trait]
-    weights = np.broadcast_to(model.residual.weights, model.y.shape)[:, trait] * ~np.isnan(y)
+    weights = model.residual.host_weights[:, trait] * ~np.isnan(y)
     start = f"{model.traits[trait]}: {family.name}, {family.link} link"
     if family.classes:
         counts = (weights @ (y == y.dtype.type(value)) for value in family.values)
@@ -100,7 +100,7 @@ def _lost_groups(model: Model) -> list[str]:
 def _warn_of_weights(model: Model, trait: int) -> None:
     """Those that were probably meant as precisions."""
     seen = np.asarray(model.residual.seen)[np.asarray(model.residual.pattern), trait]
-    weights = np.broadcast_to(model.residual.weights, model.y.shape)[seen, trait]
+    weights = model.residual.host_weights[seen, trait]
     if (weights == 1).all():
         return
     genetic = [t for t in model.terms if model.description.terms[t.name].is_genetic]

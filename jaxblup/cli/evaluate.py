@@ -38,14 +38,16 @@ from jaxblup.reliability.methods import precompile_guided
 from jaxblup.reliability.pev import pev
 from jaxblup.reliability.prediction_errors import PredictionErrors
 from jaxblup.reliability.views import Wanted
-from jaxblup.results.curves import curve_table, index_at
+from jaxblup.results.curves import index_at
 from jaxblup.results.decomposition import decompose
 from jaxblup.results.diagnostics import (
     Diagnostics,
     are_cheap,
     curves,
     diagnose,
+    if_possible,
     most_solves,
+    summed_table,
     tolerance_for,
 )
 from jaxblup.results.evaluation import Evaluation
@@ -108,7 +110,10 @@ def evaluate(arguments: Namespace, console: Console, checkpoints: Checkpoints) -
     diagnostics = None
     if solution.converged and (job.diagnoses(analysis) or arguments.means):
         with console.step("diagnostics", "Tests and residuals"):
-            diagnostics = job.diagnose(analysis, tables)
+            diagnostics = if_possible(
+                "Tests, means or residuals", partial(job.diagnose, analysis, tables)
+            )
+    summed = partial(summed_table, model, variances, fit, arguments.sum)
     return Evaluation(
         model=model,
         fit=fit,
@@ -117,8 +122,8 @@ def evaluate(arguments: Namespace, console: Console, checkpoints: Checkpoints) -
         errors=errors,
         tables=tables,
         diagnostics=diagnostics,
-        curves=curves(model, variances, fit),
-        summed=arguments.sum and curve_table(model, variances, fit, arguments.sum, summed=True),
+        curves=if_possible("The curves", partial(curves, model, variances, fit)),
+        summed=arguments.sum and if_possible("The sum's variances", summed),
         seed=arguments.seed,
         seconds=console.seconds,
         warnings=console.warnings,

@@ -113,6 +113,6 @@ def _sample(
         rest = model.residual.weigh({}, drawn.residuals) - solved.alpha
         squares = {"own": jnp.square(solved.alpha), "rest": jnp.square(rest)}
         moments = {name: Moments.of(own[None], used) for name, own in squares.items()}
-        return Tally(moments, progress.status.max(), progress.iterations.max())
+        return Tally.of(moments, progress)
 
     return accumulate(run, first, stop, steps, schedule)

@@ -169,7 +169,7 @@ def sample_traces(
         traces, progress = traces_of(equations, draws, formulation)
         moments = {"traces": Moments.of(rates.derivative(traces), used)}
         moments |= {f"of {name}": Moments.of(traces[name][None], used) for name in rates.formed}
-        return Tally(moments, progress.status.max(), progress.iterations.max())
+        return Tally.of(moments, progress)
 
     return accumulate(run, first, stop, steps, schedule)
 

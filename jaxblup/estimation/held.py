@@ -62,8 +62,8 @@ def held_values(model: Model, layout: Layout, fixed: GivenVariances) -> HostVect
 
 
 def _refuse_covariance_of_copies(model: Model, name: str, held: HostMatrix) -> None:
-    weights = np.broadcast_to(model.residual.weights, model.y.shape)
-    seen = np.asarray(model.residual.seen)[np.asarray(model.residual.pattern)]
+    weights = model.residual.host_weights
+    seen = model.residual.host_observed
     for trait in model.non_gaussian:
         if np.count_nonzero(held[trait]) > 1 and (weights != 1)[seen[:, trait], trait].any():
             raise InputError(

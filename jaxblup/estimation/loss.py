@@ -92,7 +92,7 @@ def _stand_in(inputs: Inputs, count: int, schedule: Schedule) -> tuple[Scalar, A
         values = half_variance(model, variances, own.alpha)
         values += (noise * fixed_part(model, own.location)).sum(axis=(0, 1))
         moments = {"logdet": Moments.of(values[None], used)}
-        return Tally(moments, progress.status.max(), progress.iterations.max())
+        return Tally.of(moments, progress)
 
     # Over several batches the backward pass solves again, so that it need not keep them.
     steps = schedule.steps(count)

@@ -153,7 +153,7 @@ def _change(taken: Taken, before: HostMatrix) -> float:
 def _weighted_by_trials(liabilities: Liabilities) -> Liabilities:
     """So that in the working model a residual variance is that of one copy's liability."""
     model = liabilities.model
-    weights: Any = np.array(np.broadcast_to(model.residual.weights, model.y.shape))
+    weights: Any = np.array(model.residual.host_weights)
     binomial = [own for own in liabilities.outcomes if len(own.copies) > 1]
     for outcome in binomial:
         copies = outcome.copies.sum(axis=0)

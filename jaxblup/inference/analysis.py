@@ -158,5 +158,5 @@ class Analysis:
 
 
 def used_records(model: Model) -> HostMask:
-    seen = np.asarray(model.residual.seen)[np.asarray(model.residual.pattern)]
+    seen = model.residual.host_observed
     return seen & (np.asarray(without_extremes(model)[1].records) == 0)

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from jaxtyping import PRNGKeyArray
 
 from jaxblup.arrays import to_host
-from jaxblup.exceptions import InputError, choose
+from jaxblup.exceptions import InputError, one_of
 from jaxblup.inference.analysis import Analysis
 from jaxblup.model.functions import Functions, of_trait
 from jaxblup.model.matrices import effect_matrix
@@ -21,9 +21,12 @@ def generalised_heritability(
     analysis: Analysis, term: str | None, effect: str | None, key: PRNGKeyArray | None
 ) -> float:
     model, own = analysis.model, analysis.model.term(term)
-    if effect is None and own.effects > 1:
-        raise InputError(f"Say with effect= which of {', '.join(own.labels)} is meant.")
-    place = own.labels.index(choose("effect", effect or own.labels[0], own.labels))
+    if any(groups.term == own.name for groups in model.fixed.groups):
+        raise InputError(
+            "Fixed genetic groups have no variance, so there is no generalised heritability with "
+            "them. Make them random."
+        )
+    place = own.labels.index(one_of("effect", effect, own.labels))
     has_records = 1.0 * (analysis.used[:, own.traits[place]] @ abs(effect_matrix(own, place)) > 0)
     count, variance = has_records.sum(), to_host(analysis.variances[own.name])[place, place]
     if count < 2:

@@ -27,8 +27,8 @@ from jaxblup.exceptions import (
     listing,
     warn,
 )
-from jaxblup.inference.families import approximation_for, check_method, warn_of_bias
 from jaxblup.inference.fit import Fit
+from jaxblup.inference.non_gaussian import approximation_for, check_method, warn_of_bias
 from jaxblup.inference.uncertainty import assess
 from jaxblup.keys import from_words
 from jaxblup.model.model import Model
@@ -81,8 +81,9 @@ def reml(
         key: From `jax.random.key(seed)`; needed for the Monte Carlo algorithms.
         method: "exact" (average information, with the likelihood), the Monte Carlo algorithms "ai",
             "em" and "gradient", or "auto": exact where that is cheap, else ai. With a key it is
-            also ai for a large model of over 25,000 equations. For classes and counts alone,
-            "laplace" maximises the Laplace likelihood, as lme4 does.
+            also ai for most large models of over 25,000 equations. For classes and counts alone,
+            "laplace" maximises the Laplace likelihood, as lme4 does; it is "auto" without random
+            terms.
         samples: For each round's traces; by default 64, or 32 for a large model. The Monte Carlo
             error is about one standard error / √samples.
         start: Starting values for some or all terms and parameters; by default they come from the

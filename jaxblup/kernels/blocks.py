@@ -70,14 +70,13 @@ def invert_within(blocks: Blocks, used: Bool[Array, "rows effects"]) -> Blocks:
     return jnp.where(both, invert(jnp.where(both, blocks, identity)), 0)
 
 
-def square_root(matrix: Square, negligible: Vector | None = None) -> Square:
+def square_root(matrix: Square) -> Square:
     """Lower triangular L with L L' = matrix, which may be singular: a column whose pivot is
     negligible is zero."""
     size, rounding = len(matrix), 8 * jnp.finfo(matrix.dtype).eps * jnp.diagonal(matrix)
-    least = rounding if negligible is None else negligible
 
     def eliminate(rest: Square, j: Array) -> tuple[Square, Vector]:
-        usable = rest[j, j] > least[j]
+        usable = rest[j, j] > rounding[j]
         column = rest[j] / jnp.sqrt(jnp.where(usable, rest[j, j], 1))
         column = jnp.where(usable & (jnp.arange(size) >= j), column, 0)
         return rest - jnp.outer(column, column), column

@@ -52,7 +52,7 @@ def with_required_entries(model: Model, name: str, matrix: Any) -> Any:
 
 def with_implied_covariances(model: Model, variances: dict[str, Any]) -> dict[str, Any]:
     """Liabilities are uncorrelated given the Gaussian traits, but covary through them."""
-    is_gaussian = np.array([t not in model.non_gaussian for t in range(model.y.shape[1])])
+    is_gaussian = model.is_gaussian
     if len(model.non_gaussian) < 2 or not is_gaussian.any():
         return variances
     among_others = np.outer(~is_gaussian, ~is_gaussian) & ~np.eye(len(is_gaussian), dtype=bool)

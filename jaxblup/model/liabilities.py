@@ -92,7 +92,7 @@ class Liabilities:
     def of(cls, model: Model, variances: Mapping[str, Any], left_out: Any) -> "Liabilities":
         residual, variances = off_device((model.residual, dict(variances)))
         xp = namespace(residual, variances)
-        is_gaussian = np.array([t not in model.non_gaussian for t in range(model.y.shape[1])])
+        is_gaussian = model.is_gaussian
         matrices = xp.stack([variances[name] for name in residual.names])
         if not is_gaussian.any():
             return cls(model, outcomes_of(model, left_out), 0 * matrices[:1], 0 * matrices[:1])

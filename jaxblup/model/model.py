@@ -99,6 +99,10 @@ class Model(eqx.Module):
         """By the number of their trait."""
         return {trait: family for trait, family in enumerate(self.families or ()) if family}
 
+    @property
+    def is_gaussian(self) -> Bool[np.ndarray, " traits"]:
+        return np.array([family is None for family in self.families or [None] * self.y.shape[1]])
+
     def require_gaussian(self, who: str, advice: str = "") -> None:
         for trait, family in self.non_gaussian.items():
             kind = f"{family.name}({self.traits[trait]})"
@@ -148,7 +152,7 @@ class Model(eqx.Module):
         """The model with other (records, traits) values for the same observations."""
         y = self._like(y, self.y, "response")
         if is_concrete((y, self.residual)):
-            seen = np.asarray(self.residual.seen)[np.asarray(self.residual.pattern)]
+            seen = self.residual.host_observed
             if not np.isfinite(np.asarray(y)[np.asarray(self.order)][seen]).all():
                 raise InputError(
                     "The response lacks values that the model has; with_observed leaves them out."
@@ -280,7 +284,7 @@ class Model(eqx.Module):
         about = self.description
         lines = [f"Model: {about.formula.text}", *about.notes]
         if is_concrete(self.residual):
-            seen = np.asarray(self.residual.seen)[np.asarray(self.residual.pattern)]
+            seen = self.residual.host_observed
             if (lost := about.values - int(seen.sum())) > 0:
                 share = f"{lost:,} of the {about.values:,} values"
                 lines.append(f"left out by with_observed: {share}; the notes are of them all")

@@ -29,9 +29,22 @@ def fixed_codings(model: Model, trait: int | None = None) -> list[tuple[Coding, 
     return [(own, slice(first, first + own.size)) for own, first in placed]
 
 
+def _with_strays(model: Model, trait: int) -> HostMask:
+    """The groups' columns of the effects that some records have no id for. Such records could
+    estimate a group that is set to zero, so no other columns span it."""
+    levels = len(model.fixed.absorbed_free)
+    columns = np.zeros(levels + len(model.fixed.free), bool)
+    for groups in model.fixed.groups:
+        for part in (part for part in model.term(groups.term).incidences if not part.known().all()):
+            for _, effect, _ in (link for link in part.links if link[0] == trait):
+                columns[levels:][groups.rows(groups.cells[effect][0])] = True
+    return columns
+
+
 class NullSpace:
-    def __init__(self, model: Model, trait: int, used: HostMask) -> None:
-        """`used` are the records that count, as stored."""
+    def __init__(self, model: Model, trait: int, used: HostMask, holds_base: bool = False) -> None:
+        """`used` are the records that count, as stored. With `holds_base`, the genetic groups that
+        are set to zero count as known."""
         fixed, fractions = off_device(model.fixed), model.description.group_fractions
         design = TraitDesign.of(fixed, model.terms, fractions, trait, fixed.whitening.shape[1])
         weights = np.broadcast_to(to_host(model.residual.weights), model.y.shape)[:, trait] * used
@@ -39,8 +52,8 @@ class NullSpace:
         self.gram = sp.csr_array(design.matrix.T @ design.matrix.multiply(weights[:, None]).tocsr())
         self.has_records = self.gram.diagonal() > 0
         self.free = np.concatenate([fixed.absorbed_free, fixed.free])[:, trait] & self.has_records
-        # A group at zero that strays could estimate is so by our choice, and spanned by nothing.
-        self.in_model = design.is_group & (self.free | (not design.has_unknown_ids()))
+        is_held = holds_base | (self.has_records & _with_strays(model, trait))
+        self.in_model = design.is_group & (self.free | ~is_held)
         for _, rows in fixed_codings(model, trait):
             self.in_model[rows] = True
         reach = (design.matrix != 0).T @ weights

@@ -7,6 +7,7 @@ from collections.abc import Mapping
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxblup.arrays import Blocks, Columns, Index, Square, take
@@ -31,6 +32,14 @@ class Residual(eqx.Module):
     @property
     def observed(self) -> Bool[Array, "records traits"]:
         return take(self.seen, self.pattern)
+
+    @property
+    def host_observed(self) -> Bool[np.ndarray, "records traits"]:
+        return np.asarray(self.seen)[np.asarray(self.pattern)]
+
+    @property
+    def host_weights(self) -> Float[np.ndarray, "records traits"]:
+        return np.broadcast_to(self.weights, (len(self.pattern), self.seen.shape[1]))
 
     @property
     def classes(self) -> Index:

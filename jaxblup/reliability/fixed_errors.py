@@ -89,6 +89,6 @@ def _sample(
         solved, progress = equations.solve(realise(model, equations.roots, draws).y)
         estimates = jnp.concatenate([solved.location.absorbed, solved.location.beta])
         moments = Moments.of(estimates[None], used)
-        return Tally({"fixed": moments}, progress.status.max(), progress.iterations.max())
+        return Tally.of({"fixed": moments}, progress)
 
     return accumulate(run, 0, count, schedule.steps(count), schedule)

@@ -151,7 +151,7 @@ def sample(
             rows = jnp.asarray(model.true_rows(view.term), first_order.dtype)
             mean = first_order.sum(axis=0) / rows
             moments[_shared(model, quantity.label)] = Moments.of(mean[None], used)
-        return Tally(moments, progress.status.max(), progress.iterations.max())
+        return Tally.of(moments, progress)
 
     return accumulate(run, first, stop, steps, schedule)
 

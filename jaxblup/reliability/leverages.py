@@ -98,6 +98,6 @@ def _sample(
         squares["estimate, weighed"] = estimate * solved.alpha
         squares["error, weighed"] = error * model.residual.weigh(variances, error)
         moments = {name: Moments.of(own[None], used) for name, own in squares.items()}
-        return Tally(moments, progress.status.max(), progress.iterations.max())
+        return Tally.of(moments, progress)
 
     return accumulate(run, first, stop, steps, schedule)

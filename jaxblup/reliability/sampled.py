@@ -61,7 +61,7 @@ def sample(
                 spread = _without_each(full.moments[quantity.label], values, prior)
                 values = components(method, spread)
             moments[quantity.label] = Moments.of(values, used)
-        return Tally(moments, progress.status.max(), progress.iterations.max())
+        return Tally.of(moments, progress)
 
     return accumulate(run, first, stop, steps, schedule)
 

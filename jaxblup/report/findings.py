@@ -12,9 +12,11 @@ from jaxblup.results.tables import fixed_places
 _LEVELS_SHOWN = 12  # of a fixed term
 
 
-def rows_of(table: pl.DataFrame, formats: dict[str, str], empty: str = "") -> Rows:
-    """A column of traits is shown only if there are several."""
-    if "trait" in table.columns and table["trait"].n_unique() < 2:
+def rows_of(
+    table: pl.DataFrame, formats: dict[str, str], empty: str = "", several: bool = False
+) -> Rows:
+    """A column of traits is shown only if there are `several`, or it has several."""
+    if "trait" in table.columns and table["trait"].n_unique() < 2 and not several:
         table = table.drop("trait")
 
     def cell(column: str, value: Any) -> str:
@@ -37,10 +39,10 @@ def tests(diagnostics: Diagnostics) -> tuple[Rows, list[str]]:
     """With a line for each term that has none."""
     table = diagnostics.tests
     done = table.drop_nulls("f").select("term", "trait", "df", "denominator_df", F="f", p="p")
-    several = table["trait"].n_unique() > 1
+    several = diagnostics.residuals["trait"].n_unique() > 1
     untested = table.drop_nulls("note")["term", "trait", "note"].rows()
     notes = [f"{term}{f' ({trait})' * several}: {note}" for term, trait, note in untested]
-    return rows_of(done, {"denominator_df": ".1f", "F": ".4g", "p": ".4f"}), notes
+    return rows_of(done, {"denominator_df": ".1f", "F": ".4g", "p": ".4f"}, several=several), notes
 
 
 def fixed(evaluation: Evaluation) -> tuple[Rows, list[str]]:
@@ -97,4 +99,6 @@ def outliers(evaluation: Evaluation, count: int) -> tuple[str, Rows]:
     )
     formats = {"value": ".6g", "fitted": ".6g", "studentised": ".1f", "leverage": ".2f"}
     words = f"{total:,} residual(s) in {source} are larger than chance would give among so many."
-    return f"{words} The records are kept.{how}", rows_of(shown, formats)
+    return f"{words} The records are kept.{how}", rows_of(
+        shown, formats, several=len(evaluation.model.traits) > 1
+    )

@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Iterator
 from functools import partial
 from html import escape
-from itertools import product
+from itertools import compress, product
 
 import matplotlib
 from matplotlib.figure import Figure
@@ -76,7 +76,7 @@ def _sections(evaluation: Evaluation) -> Iterator[tuple[str, str]]:
     yield "Correlations", _heat_maps(evaluation)
     yield "Random regressions", _curves(evaluation)
     if evaluation.summed is not None:
-        yield "Summed over the index's range", html_table(findings.summed(evaluation.summed))
+        yield "The summed regression", html_table(findings.summed(evaluation.summed))
     yield "Fixed effects", _fixed(evaluation)
     if "means" in tables:
         yield "Highest adjusted means", html_table(findings.means(tables["means"], 20))
@@ -123,9 +123,7 @@ def _residuals(evaluation: Evaluation) -> str:
         return _paragraph("This run has no tests or residuals; --diagnostics yes adds them.")
     table, (words, rows) = diagnostics.residuals, findings.outliers(evaluation, 20)
     images = []
-    for trait in [name for t, name in enumerate(model.traits) if t not in model.non_gaussian][
-        :_EFFECTS_PLOTTED
-    ]:
+    for trait in list(compress(model.traits, model.is_gaussian))[:_EFFECTS_PLOTTED]:
         images.append(_image(plots.residuals(table, trait), f"Residuals of {trait}"))
         images.append(_image(plots.quantiles(table, trait), f"Normal quantiles of {trait}"))
     return "".join(images) + _paragraph(words) + (html_table(rows) if rows else "")

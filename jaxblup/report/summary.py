@@ -98,9 +98,7 @@ def _findings(evaluation: Evaluation) -> list[str]:
         words, rows = findings.outliers(evaluation, 5)
         parts.append(f"{words}\n{text_table(rows)}")
     if evaluation.summed is not None:
-        parts.append(
-            f"Summed over the index's range\n{text_table(findings.summed(evaluation.summed))}"
-        )
+        parts.append(f"The summed regression\n{text_table(findings.summed(evaluation.summed))}")
     if "means" in evaluation.tables:
         rows = findings.means(evaluation.tables["means"], 10)
         parts.append(f"Highest adjusted means\n{text_table(rows)}")

@@ -1,1 +1,1 @@
-"""Solutions as labelled tables."""
+"""What follows from a solution, as labelled tables: effects, predictions, tests and checks."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from jaxblup.arrays import HostMatrix, HostVector, to_host
 from jaxblup.build.records import check_domain
-from jaxblup.exceptions import DataWarning, InputError, choose, listing, warn
+from jaxblup.exceptions import DataWarning, InputError, choose, listing, one_of, warn
 from jaxblup.inference.fit import Fit
 from jaxblup.inference.observed_scale import on_the_link
 from jaxblup.inference.ratios import AverageRecord, Ratio, Weights, total_of
@@ -20,7 +20,7 @@ from jaxblup.model.description import Regressors
 from jaxblup.model.model import Model
 from jaxblup.model.named import with_parameters
 from jaxblup.model.outcomes import outcomes_of
-from jaxblup.model.terms import RandomSpec, Variable
+from jaxblup.model.terms import Variable
 from jaxblup.model.variances import Variances
 from jaxblup.table import Table
 
@@ -51,28 +51,29 @@ def index_at(
     """
     own, points = model.term(term), _table(model, at)
     traits = [model.traits[t] for t in dict.fromkeys(own.traits)]
-    if trait is None and len(traits) > 1:
-        raise InputError(f"Say with trait= which of {', '.join(traits)} is meant.")
-    number = model.traits.index(choose("trait", trait or traits[0], traits))
+    number = model.traits.index(one_of("trait", trait, traits))
     part, regressors = _subject(model, own.name, number)
     if not _concerns(regressors, points):
         raise InputError(f"'{own.name}' has no regression on {listing(points.columns)}.")
-    summed = _values(model, regressors, points).sum(axis=0)
+    summed = _values(model, number, regressors, points).sum(axis=0)
     return {own.labels[e]: float(summed[c]) for t, e, c in part.links if t == number}
 
 
-def variance_curve(fit: Fit, at: Points, *, summed: bool = False) -> pl.DataFrame:
+def variance_curve(
+    fit: Fit, at: Points, *, summed: bool = False, lasting: Collection[str] | None = None
+) -> pl.DataFrame:
     """The variances and the heritability of a random regression, at each point or of their sum.
 
     Args:
         fit: From `reml`.
         at: As in `index_at`.
-        summed: For the sum of one record at each point, such as a 305-day yield. Terms whose level
-            never changes within an animal then last, and the others are new at each point.
+        summed: For the sum of one record at each point, such as a 305-day yield.
+        lasting: The terms whose level is the same at all those points; the others are new at each.
+            By default all but the iid() terms in which most animals do not stay over the points.
 
     Returns:
         A frame with a row for each point and trait: the columns of `at`, unless `summed`; then
-        trait, genetic, phenotypic, heritability and its std_error.
+        trait, genetic, phenotypic, heritability and its std_error; and for a sum, lasting.
 
     Example:
         >>> aged = records.with_columns(age=1.5 * (records["id"].rank() % 9))
@@ -81,43 +82,59 @@ def variance_curve(fit: Fit, at: Points, *, summed: bool = False) -> pl.DataFram
         >>> jb.variance_curve(jb.reml(curved, fixed=given), {"age": 10})["heritability"].round(2)[0]
         0.4
     """
-    return curve_table(fit.model, fit.variances, fit, at, summed)
+    return curve_table(fit.model, fit.variances, fit, at, summed, lasting)
 
 
 def curve_table(
-    model: Model, variances: Variances, fit: Fit | None, at: Points, summed: bool = False
+    model: Model,
+    variances: Variances,
+    fit: Fit | None,
+    at: Points,
+    summed: bool = False,
+    lasting: Collection[str] | None = None,
 ) -> pl.DataFrame:
     model, points, parts = with_parameters(model, variances), _table(model, at), []
     matrices = {name: to_host(variances[name]) for name in model.variance_names}
     for trait, name in enumerate(model.traits):
-        ratios = _ratios(AverageRecord(model, trait), points, summed)
+        record = AverageRecord(model, trait)
+        if not (values := _regressors_at(record, points)):
+            continue
+        kept = _lasting(record, list(values), lasting) if summed else None
+        ratios = _ratios(record, points, values, kept)
         tops = [total_of(own.top, matrices) for own in ratios]
         bottoms = [total_of(own.bottom, matrices) for own in ratios]
         errors = [fit.of_ratio(own).standard_error if fit else np.nan for own in ratios]
-        columns: dict[str, Any] = {
-            "trait": [name] * len(ratios),
-            "genetic": tops,
-            "phenotypic": bottoms,
-        }
+        columns: dict[str, Any] = {"trait": name, "genetic": tops, "phenotypic": bottoms}
         columns |= {"heritability": np.divide(tops, bottoms), "std_error": np.array(errors, float)}
         table = pl.DataFrame(columns, nan_to_null=True)
-        parts += [] if not ratios else [table if summed else points.frame.hstack(table)]
+        if kept is not None:
+            parts.append(table.with_columns(lasting=pl.lit(", ".join(kept))))
+        elif taken := set(points.columns) & set(columns):
+            raise InputError(
+                f"The curve's table has its own column {listing(taken)}; rename yours."
+            )
+        else:
+            parts.append(points.frame.hstack(table))
     if not parts:
         raise InputError(f"No random term has a regression on {listing(points.columns)}.")
     return pl.concat(parts)
 
 
-def _ratios(record: AverageRecord, points: Table, summed: bool) -> list[Ratio]:
-    """The heritability at each point, or of their sum; none without a regression on them."""
+def _regressors_at(record: AverageRecord, points: Table) -> dict[str, HostMatrix]:
+    """Of each term that has a regression on the points' columns."""
     model, trait = record.model, record.trait
-    regressors = {spec.name: _subject(model, spec.name, trait)[1] for spec in record.specs}
-    values = {
-        n: _values(model, own, points) for n, own in regressors.items() if _concerns(own, points)
+    each = {spec.name: _subject(model, spec.name, trait)[1] for spec in record.specs}
+    return {
+        n: _values(model, trait, own, points) for n, own in each.items() if _concerns(own, points)
     }
-    if not values:
-        return []
-    main = (
-        record.genetic[0] if record.genetic else next(s for s in record.specs if s.name in values)
+
+
+def _ratios(
+    record: AverageRecord, points: Table, values: dict[str, HostMatrix], lasting: list[str] | None
+) -> list[Ratio]:
+    """The heritability at each point or, with the terms that last, of their sum."""
+    main = next(
+        spec for spec in (*record.genetic, *record.specs) if record.genetic or spec.name in values
     )
 
     def weights(regressors: dict[str, HostVector]) -> tuple[Weights, Weights]:
@@ -130,7 +147,7 @@ def _ratios(record: AverageRecord, points: Table, summed: bool) -> list[Ratio]:
     residuals = _residuals(record, points)
     each = [weights({n: own[p] for n, own in values.items()}) for p in range(len(points))]
     each = [(top, terms | own) for (top, terms), own in zip(each, residuals)]
-    if not summed:
+    if lasting is None:
         return [Ratio(*own, record.scales()) for own in each]
     top, terms = weights({name: own.sum(axis=0) for name, own in values.items()})
     top, terms = (
@@ -138,7 +155,7 @@ def _ratios(record: AverageRecord, points: Table, summed: bool) -> list[Ratio]:
         for own in (top, terms)
     )
     bottom: Any = {name: sum(own[name] for _, own in each) for name in each[0][1]}
-    bottom |= {spec.name: terms[spec.name] for spec in record.specs if _lasts(record, spec)}
+    bottom |= {name: terms[name] for name in lasting}
     return [Ratio(top, bottom, record.scales())]
 
 
@@ -163,18 +180,33 @@ def _residuals(record: AverageRecord, points: Table) -> list[Weights]:
     return [{name: share * unit for name, share in zip(residual.names, own)} for own in shares]
 
 
-def _lasts(record: AverageRecord, spec: RandomSpec) -> bool:
-    """Whether each animal keeps one level of the term. The animals are the levels of the term with
-    a regression that has the most."""
-    model = record.model
+def _lasting(
+    record: AverageRecord, regressions: list[str], given: Collection[str] | None
+) -> list[str]:
+    """The animals are the levels of the finest term that is a regression, or no iid()."""
+    model, specs = record.model, {spec.name: spec for spec in record.specs}
+    if any(spec.is_grid for spec in record.specs):
+        raise InputError("A regression cannot be summed beside ar1(), whose points are correlated.")
+    sure = [name for name, spec in specs.items() if name in regressions or spec.function != "iid"]
+    if given is not None:
+        chosen = {choose("term", name, [term.name for term in model.terms]) for name in given}
+        always = (*regressions, *(spec.name for spec in record.genetic))
+        return [name for name in specs if name in chosen or name in always]
+    levels = {name: np.asarray(_subject(model, name, record.trait)[0].index) for name in specs}
+    levels = {name: own[record.seen] for name, own in levels.items()}
+    animals = max((levels[name] for name in sure), key=lambda own: len(np.unique(own)))
+    values = _subject(model, regressions[0], record.trait)[0].values
+    where = np.asarray(values)[record.seen] @ np.pi ** -np.arange(values.shape[1])
 
-    def index(own: RandomSpec) -> Any:
-        return np.asarray(model.term(own.name).incidences[0].index)[record.seen]
+    def lasts(name: str) -> bool:
+        """Whether most records share their animal and level with one at another point."""
+        table = pl.DataFrame({"animal": animals, "level": levels[name], "where": where})
+        return (
+            table.select((pl.col("where").n_unique().over("animal", "level") > 1).mean()).item()
+            > 0.5
+        )
 
-    animals = max(
-        (index(own) for own in record.specs if own.regressors), key=lambda x: len(np.unique(x))
-    )
-    return pl.DataFrame([animals, index(spec)], orient="col").n_unique() == len(np.unique(animals))
+    return [name for name in specs if name in sure or lasts(name)]
 
 
 def _subject(model: Model, term: str, trait: int) -> tuple[Any, Regressors | None]:
@@ -216,7 +248,7 @@ def _table(model: Model, at: Points) -> Table:
     return Table(frame, "the points", np.arange(count), "row")
 
 
-def _values(model: Model, regressors: Regressors | None, points: Table) -> HostMatrix:
+def _values(model: Model, trait: int, regressors: Regressors | None, points: Table) -> HostMatrix:
     """(points, regressors)."""
     assert regressors is not None
     if lacking := _columns(regressors) - set(points.columns):
@@ -229,13 +261,18 @@ def _values(model: Model, regressors: Regressors | None, points: Table) -> HostM
             x = covariates[basis.column] = points.numbers(basis.column)
             points.refuse(basis.column, np.isnan(x), "is no number")
             check_domain(basis.variable, x, points)
-            _warn_beyond(model, basis.variable, x)
+            _warn_beyond(basis.variable, x, *recorded_range(model, basis.column, [trait]))
     return to_host(on_points.values(covariates))
 
 
-def _warn_beyond(model: Model, variable: Variable, x: HostVector) -> None:
-    recorded = to_host(model.covariates[variable.column])
-    low, high = recorded.min(), recorded.max()
+def recorded_range(model: Model, column: str, traits: list[int]) -> tuple[float, float]:
+    """Of a covariate, in the records of these traits."""
+    values = to_host(model.covariates[column])[np.asarray(model.order)]
+    seen = values[model.residual.host_observed[:, traits].any(axis=1)]
+    return seen.min(), seen.max()
+
+
+def _warn_beyond(variable: Variable, x: HostVector, low: float, high: float) -> None:
     if (
         not variable.bounds
         and ((x < low - _NEAR * (high - low)) | (x > high + _NEAR * (high - low))).any()

@@ -1,18 +1,19 @@
 """What the command finds for its report beyond the estimates, at a cost in step with the rest."""
 
+from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import polars as pl
 from jaxtyping import PRNGKeyArray
 
-from jaxblup.arrays import to_host
+from jaxblup.exceptions import InputError, ModelWarning, warn, warnings_to
 from jaxblup.inference.analysis import Analysis
 from jaxblup.inference.fit import Fit
 from jaxblup.model.model import Model
 from jaxblup.model.variances import Variances
-from jaxblup.results.curves import curve_table, regression_column
+from jaxblup.results.curves import Points, curve_table, recorded_range, regression_column
 from jaxblup.results.residuals import residual_table
 from jaxblup.results.wald import wald_table
 from jaxblup.solve.equations import is_large
@@ -23,6 +24,7 @@ _SOLVES, _SOLVES_IF_LARGE = 200, 32  # for a test
 _MOST_TRAITS = 3  # of a large model, whose diagnostics still cost less than its PEV
 _OUTLIERS = 100
 _POINTS = 25
+Found = TypeVar("Found")
 
 
 class Diagnostics(NamedTuple):
@@ -64,7 +66,23 @@ def curves(model: Model, variances: Variances, fit: Fit | None) -> pl.DataFrame 
     column = regression_column(model)
     if column is None:
         return None
-    values = to_host(model.covariates[column])
-    return curve_table(
-        model, variances, fit, {column: np.linspace(values.min(), values.max(), _POINTS)}
-    )
+    equations = enumerate(model.description.formula.equations)
+    traits = [t for t, own in equations if column in (v.column for v in own.variables())]
+    points = np.linspace(*recorded_range(model, column, traits), _POINTS)
+    with warnings_to(lambda *_: None):  # one trait's records may reach further than another's
+        return curve_table(model, variances, fit, {column: points})
+
+
+def summed_table(model: Model, variances: Variances, fit: Fit | None, at: Points) -> pl.DataFrame:
+    ((column, points),) = at.items()
+    table = curve_table(model, variances, fit, at, summed=True)
+    return table.select(pl.lit(f"{column} {points[0]} to {points[-1]}").alias("over"), pl.all())
+
+
+def if_possible(what: str, find: Callable[[], Found]) -> Found | None:
+    """The evaluation is worth writing without it."""
+    try:
+        return find()
+    except (InputError, ArithmeticError, MemoryError, np.linalg.LinAlgError) as error:
+        warn(f"{what} are left out: {error}", ModelWarning)
+        return None

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ import scipy.sparse as sp
 from scipy.special import stdtr
 
 from jaxblup.arrays import HostMatrix
-from jaxblup.exceptions import InputError, choose
+from jaxblup.exceptions import InputError, choose, one_of
 from jaxblup.inference.analysis import Analysis
 from jaxblup.inference.fit import Fit
 from jaxblup.model.functions import Functions, fixed_size
@@ -35,9 +36,7 @@ def fixed_covariance(fit: Fit, term: str | None = None) -> HostMatrix:
     """
     analysis, places = Analysis.of(fit), fixed_places(fit.model)
     if term is not None:
-        places = places.filter(
-            term=choose("fixed term", term, places["term"].unique(maintain_order=True).to_list())
-        )
+        places = _of_term(places, term)
     units = sp.eye_array(fixed_size(fit.model), format="csr")[places["place"].to_numpy()]
     covariance = analysis.errors(Functions.of(fit.model, units, {})).covariance
     is_finite = places["side"].to_numpy() == 0
@@ -65,17 +64,20 @@ def fixed_contrasts(
         [True]
     """
     analysis, model = Analysis.of(fit), fit.model
-    number = trait_number(fit, trait)
-    places = fixed_places(model).filter(trait=number)
+    number = model.traits.index(one_of("trait", trait, model.traits))
+    places = fixed_places(model)
+    places = places.filter(pl.col("term").is_in(places.filter(trait=number)["term"].to_list()))
+    # A level that only other traits have is known too, and not estimable.
+    places = places.filter((pl.col("trait") == number) | ~pl.col("term").str.ends_with(":group"))
+    places = places.with_columns(pl.col("place") - pl.col("trait") + number)
+    places = places.unique("place", maintain_order=True)
     rows = sp.lil_array((len(weights), fixed_size(model)))
     for row, (name, own) in enumerate(weights.items()):
-        if (
-            not isinstance(own, Mapping)
-            or not any(own.values())
-            or not np.isfinite([*own.values()]).all()
-        ):
+        is_dict = isinstance(own, Mapping) and all(isinstance(x, Real) for x in own.values())
+        if not (is_dict and any(own.values()) and np.isfinite([*own.values()]).all()):
             raise InputError(
-                f"The contrast '{name}' must be a dict from (term, level) to a weight."
+                f"The contrast '{name}' must be a dict from (term, level) to finite weights, not "
+                "all zero."
             )
         for key, weight in own.items():
             rows[row, _place(places, key)] += weight
@@ -84,18 +86,14 @@ def fixed_contrasts(
     return table.insert_column(0, pl.Series("contrast", list(map(str, weights)), pl.String))
 
 
-def trait_number(fit: Fit, trait: str | None) -> int:
-    traits = fit.model.traits
-    if trait is None and len(traits) > 1:
-        raise InputError(f"Say with trait= which of {', '.join(traits)} is meant.")
-    return traits.index(choose("trait", trait or traits[0], traits))
+def _of_term(places: pl.DataFrame, term: str) -> pl.DataFrame:
+    terms = places["term"].unique(maintain_order=True).to_list()
+    return places.filter(term=choose("fixed term", term, terms))
 
 
 def _place(places: pl.DataFrame, key: Any) -> int:
     term, level = key if isinstance(key, tuple) and len(key) == 2 else (key, None)
-    own = places.filter(
-        term=choose("fixed term", term, places["term"].unique(maintain_order=True).to_list())
-    )
+    own = _of_term(places, term)
     if level is None and len(own) > 1:
         raise InputError(f"Say which level of '{term}' is meant, as in {(term, own['level'][0])}.")
     if level is not None:

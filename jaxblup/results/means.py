@@ -10,7 +10,6 @@ import polars as pl
 
 from jaxblup import limits
 from jaxblup.arrays import HostMask, HostMatrix, HostVector
-from jaxblup.exceptions import InputError, listing
 from jaxblup.inference.analysis import Analysis
 from jaxblup.inference.fit import Fit
 from jaxblup.model.coding import joined
@@ -74,14 +73,8 @@ def means_table(
         errors = np.sqrt(np.maximum(np.diag(own.covariance), 0))
         columns = {"mean": own.values * shown, "std_error": errors * shown, "sed": sed}
         table = pl.DataFrame(columns | {"estimable": own.is_estimable}, nan_to_null=True)
-        parts.append(_beside(own.targets, table.with_columns(trait=pl.lit(trait))))
+        parts.append(own.targets.hstack(table.with_columns(trait=pl.lit(trait))))
     return pl.concat(parts)
-
-
-def _beside(targets: pl.DataFrame, table: pl.DataFrame) -> pl.DataFrame:
-    if taken := set(targets.columns) & set(table.columns):
-        raise InputError(f"The table of means has its own column {listing(taken)}; rename yours.")
-    return targets.hstack(table)
 
 
 def differences(

@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 import scipy.sparse as sp
 
-from jaxblup.arrays import HostMatrix, HostVector, to_host
+from jaxblup.arrays import HostMask, HostMatrix, HostVector, to_host
 from jaxblup.build.kinship import with_parents
 from jaxblup.build.random_terms import incidence
 from jaxblup.build.records import check_domain, read_covariates
@@ -18,7 +18,7 @@ from jaxblup.model.extremes import values_of_levels, without_extremes
 from jaxblup.model.functions import Functions, at_columns, fixed_size, of_trait
 from jaxblup.model.matrices import effect_matrix, term_matrix
 from jaxblup.model.model import Model
-from jaxblup.model.null_space import fixed_codings
+from jaxblup.model.null_space import NullSpace, fixed_codings
 from jaxblup.model.random import RandomTerm
 from jaxblup.model.terms import INDEPENDENT_FUNCTIONS
 from jaxblup.model.variances import GivenVariances
@@ -40,13 +40,13 @@ def predict_table(
     analysis = analysis if variances is None else Analysis.at(model, variances, solution)
     total = np.column_stack([analysis.values(own) for own in by_trait])
     for trait, own in enumerate(by_trait):
-        total[~analysis.null_space(trait).can_estimate(own), trait] = np.nan
+        total[~_are_estimable(analysis, trait, own, terms), trait] = np.nan
     total, certain = _with_extremes(model, total, by_trait)
     if (lacking := np.isnan(total)).any():
         warn(
             f"{lacking.sum():,} prediction(s) are left empty, as they are not estimable "
-            f"({table.unit} {listing(table.lines[lacking.any(axis=1)], 5)}): a fixed level has no "
-            "records of that trait that could estimate it, or is confounded with another.",
+            f"({table.unit} {listing(table.lines[lacking.any(axis=1)], 5)}): a fixed level or a "
+            "genetic group has no records of that trait, or is confounded with another.",
             DataWarning,
         )
     errors = None
@@ -55,6 +55,19 @@ def predict_table(
         squares += _of_new_levels(analysis, terms, table)
         errors = np.where(np.isfinite(total), np.sqrt(squares), np.nan)
     return expectations(model, solution, Predictors(total, certain, errors), table)
+
+
+def _are_estimable(
+    analysis: Analysis, trait: int, functions: Functions, terms: list[RandomTerm]
+) -> HostMask:
+    """An animal that the pedigree lacks has the effect zero, and so stands for the base group."""
+    grouped = {groups.term for groups in analysis.model.fixed.groups}
+    known = [part.known() for term in terms if term.name in grouped for part in term.incidences]
+    is_estimable = analysis.null_space(trait).can_estimate(functions)
+    if np.all(known):
+        return is_estimable
+    space = NullSpace(without_extremes(analysis.model)[0], trait, analysis.used[:, trait], True)
+    return np.where(np.all(known, axis=0), is_estimable, space.can_estimate(functions))
 
 
 def _functions(
@@ -105,7 +118,9 @@ def _of_new_levels(analysis: Analysis, terms: list[RandomTerm], table: Table) ->
         about, variance = model.description.terms[term.name], to_host(analysis.variances[term.name])
         scale = 1 if about.pedigree else term.structure.host_diagonal().mean()
         for part, source in zip(term.incidences, about.sources):
-            is_new = source.labels(table).is_not_null().to_numpy() & ~part.known()
+            # A record may lack a dam, but it has some level of the term's first column.
+            is_meant = part is term.incidences[0] or source.labels(table).is_not_null().to_numpy()
+            is_new = is_meant & source.is_within(table) & ~part.known()
             for (trait, a, c), (other, b, d) in product(part.links, repeat=2):
                 size = scale * source.key.share**2 * variance[a, b] * (trait == other)
                 total[:, trait] += size * is_new * part.regressor(c) * part.regressor(d)

@@ -9,6 +9,7 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from math import prod
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -31,6 +32,8 @@ from jaxblup.model.transforms import outside_domain
 from jaxblup.model.variances import Variances
 from jaxblup.results.averaging import Averaging
 from jaxblup.table import positions
+
+_COLUMNS = {"mean", "std_error", "sed", "estimable", "trait"}
 
 
 class _Use(NamedTuple):
@@ -106,7 +109,9 @@ class Recipe:
             [str(own) for own in ([levels] if isinstance(levels, str) else levels)], dtype=pl.String
         )
         places = positions(wanted, joined(targets, ":"))
-        if (places < 0).any() or not len(places):
+        if not 0 < wanted.n_unique() == len(wanted):
+            raise InputError("levels= takes one or more levels, each once.")
+        if (places < 0).any():
             raise InputError(
                 f"{':'.join(self.kept)} has no level {listing(wanted.filter(places < 0))}."
             )
@@ -188,12 +193,14 @@ class Recipe:
 def recipes_for(model: Model, used: HostMask, term: str, at: Mapping[str, float]) -> list[Recipe]:
     """For each trait that has the term. `used` is (records, traits)."""
     kept, variables = _columns_of(model, term), list(model.description.formula.columns())
+    if taken := _COLUMNS.intersection(kept):
+        raise InputError(f"The table of means has its own column {listing(taken)}; rename yours.")
     for name, value in at.items():
         choose("covariate", name, list(model.covariates))
         transforms = [v.transform for v in variables if v.column == name and v.transform]
-        if not np.isfinite(value) or any(
-            outside_domain(own, np.array(value)) for own in transforms
-        ):
+        if not isinstance(value, Real) or not np.isfinite(float(value)):
+            raise InputError(f"at= takes one number for '{name}', not {value!r}.")
+        if any(outside_domain(own, np.array(value)) for own in transforms):
             raise InputError(f"'{name}' cannot be {value}.")
     recipes = (Recipe(model, trait, own, kept, at) for trait, own in enumerate(used.T))
     if not (complete := [recipe for recipe in recipes if recipe.columns == set(kept)]):

@@ -73,7 +73,7 @@ def residual_table(analysis: Analysis, key: PRNGKeyArray | None, samples: int) -
     stored |= {"leverage": leverage * shown, "outlier": is_outlier}
 
     places = np.argsort(order)
-    seen = np.asarray(model.residual.seen)[np.asarray(model.residual.pattern)]
+    seen = model.residual.host_observed
     (records, traits), lines = np.nonzero(seen[places]), model.description.lines
     columns = {"row": model.rows[records], "trait": pl.Series(model.traits).gather(traits)}
     columns |= {name: own[places[records], traits] for name, own in stored.items()}

@@ -19,6 +19,8 @@ from jaxblup.reliability.prediction_errors import PredictionErrors
 from jaxblup.solve.solution import Solution, require_own
 
 _SCHEMA = {"term": pl.String, "level": pl.String, "effect": pl.String, "estimate": pl.Float64}
+_PLACES: Any = dict.fromkeys(("term", "level", "effect"), pl.String) | {"aliased": pl.Boolean}
+_PLACES |= dict.fromkeys(("trait", "place", "side"), pl.Int64)
 
 
 def _require_own(model: Model, solution: Solution, errors: PredictionErrors | None) -> None:
@@ -145,7 +147,7 @@ def fixed_places(model: Model) -> pl.DataFrame:
         for (place, trait), effect in zip(groups.cells, model.effects(groups.term)):
             first = len(has_level) + groups.rows(place).start
             parts.append(rows(f"{groups.term}:group", names, first, trait, effect))
-    return pl.concat(parts, how="vertical_relaxed")
+    return pl.concat(parts, how="vertical_relaxed").cast(_PLACES)
 
 
 def random_effects(

@@ -12,6 +12,7 @@ from jaxblup.exceptions import InputError
 from jaxblup.model.stamp import Stamp, require_stamp
 from jaxblup.model.variances import Variances
 from jaxblup.sampling.moments import Moments
+from jaxblup.solve.cg import Progress
 
 
 class Drawn(NamedTuple):
@@ -47,6 +48,10 @@ class Tally(NamedTuple):
     status: Int[Array, ""]
     iterations: Int[Array, ""]
     drawn: Drawn | None = None  # known once they are in a result
+
+    @classmethod
+    def of(cls, moments: dict[str, Moments], progress: Progress) -> "Tally":
+        return cls(moments, progress.status.max(), progress.iterations.max())
 
     @property
     def samples(self) -> Scalar:

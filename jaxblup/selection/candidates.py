@@ -1,9 +1,12 @@
 """Read and check a table of candidates."""
 
+import re
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 import polars as pl
+from jaxtyping import Int
 
 from jaxblup.arrays import HostIndex, HostVector
 from jaxblup.exceptions import DataWarning, InputError, listing, warn
@@ -13,6 +16,11 @@ from jaxblup.table import Table, positions
 
 COLUMNS = ("id", "ebv", "sex", "least", "most")
 _SEXES = {"males": ("m", "male"), "females": ("f", "female")}
+_NEAR_NAMES = {
+    "sex": "gender",
+    "least": r"(min|minimum|lower|lb)([ _.].*)?",
+    "most": r"(max|maximum|upper|ub)([ _.].*)?",
+}
 _ROUNDING = 1e-9
 
 
@@ -28,10 +36,24 @@ class Candidates(NamedTuple):
         self.table.refuse("id", places < 0, f"is not in {where}", spelling)
         return places
 
+    def compare_sexes(self, parents: Int[np.ndarray, "animals 2"], rows: HostIndex) -> None:
+        """With the roles that they have in a pedigree, in which they stand in these rows."""
+        if not self.table.find("sex"):
+            return
+        codes = self.table.labels("sex").str.to_lowercase()
+        for (name, words), others in zip(_SEXES.items(), parents.T[::-1]):
+            if (is_odd := codes.is_in(words).to_numpy() & np.isin(rows, others)).any():
+                warn(
+                    f"{self.table.source}: {listing(self.ids.filter(is_odd))} are listed as "
+                    f"{name}, but are parents of the other sex in the pedigree.",
+                    DataWarning,
+                )
+
 
 def candidates_in(table: Table, column: str | None) -> Candidates:
     if not len(table):
         raise InputError(f"{table.source} holds no candidates.")
+    _warn_of_near_names(table)
     ids, column = table.labels("id"), column or _column_of_merit(table)
     table.refuse("id", ids.is_null(), "is missing")
     table.refuse("id", ~ids.is_first_distinct(), "is listed twice")
@@ -50,6 +72,15 @@ def candidates_in(table: Table, column: str | None) -> Candidates:
             )
     region = Region(lower, upper, list(groups.values()), [1 / len(groups)] * len(groups))
     return Candidates(table, ids, merits, region)
+
+
+def _warn_of_near_names(table: Table) -> None:
+    for (meant, pattern), name in product(_NEAR_NAMES.items(), table.columns):
+        if not table.find(meant) and re.fullmatch(pattern, name.lower()):
+            warn(
+                f"{table.source}: '{name}' is not used; call it '{meant}' if it should be.",
+                DataWarning,
+            )
 
 
 def _column_of_merit(table: Table) -> str:
@@ -73,10 +104,6 @@ def _bounds(table: Table, column: str, default: float) -> HostVector:
 def _groups(table: Table) -> dict[str, HostIndex]:
     """Either sex gives half, so which code is which does not matter."""
     if not table.find("sex"):
-        for name in (name for name in table.columns if name.lower() == "gender"):
-            warn(
-                f"{table.source}: '{name}' is not used; call it 'sex' if it should be.", DataWarning
-            )
         return {"candidates": np.arange(len(table))}
     codes = table.labels("sex").str.to_lowercase()
     table.refuse("sex", codes.is_null(), "is missing")

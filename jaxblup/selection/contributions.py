@@ -51,6 +51,8 @@ def through_pedigree(candidates: Candidates, pedigree: Pedigree) -> Product:
         labels = pl.concat([pl.Series(pedigree.groups), pedigree.labels])
         return through_matrix(candidates, labels, Metafounded(pedigree.relationship_with_groups()))
     rows = candidates.among(pedigree.labels, "the pedigree")
+    if pedigree.dam_share == 0.5:
+        candidates.compare_sexes(pedigree.parents, rows)
     is_kept, latest = np.zeros(len(pedigree), bool), rows
     while len(latest):
         is_kept[latest] = True

@@ -11,12 +11,12 @@ import numpy as np
 from scipy.optimize import brentq
 
 from jaxblup.arrays import HostVector
-from jaxblup.selection.quadratic import Product, least
+from jaxblup.selection.quadratic import Product, UnsolvedError, least
 from jaxblup.selection.region import Region
 
 _CLOSE = 1e-8  # a limit is met to this share, from below
 _STRIDE = 6.0  # of μ
-_STRIDES = 9
+_STRIDES = 9  # downward, before μ = 0 is tried
 
 
 class Limit(NamedTuple):
@@ -56,15 +56,21 @@ class Optimiser:
             self.c = least(limit.times, squared**0.5 * self.merits, self.region, self.c)
             return _rounded(limit.share(self.c) - (1 - 2 * _CLOSE))
 
+        def can_gain() -> bool:
+            return self.merits @ (best - self.c) > 1e-12 * abs(self.merits @ self.c)
+
         tried = [(self.mu**2, excess(self.mu**2))]
-        factor = _STRIDE ** (-2 * np.sign(tried[0][1]))
-        while tried[0][1] * tried[-1][1] > 0 and len(tried) <= _STRIDES:
-            is_last = factor < 1 and len(tried) == _STRIDES
-            squared = 0.0 if is_last else tried[-1][0] * factor
+        while tried[0][1] > 0 and tried[-1][1] > 0 and tried[-1][0]:
+            squared = tried[-1][0] / _STRIDE**2 * (len(tried) < _STRIDES)
+            tried.append((squared, excess(squared)))
+        while tried[0][1] < 0 and tried[-1][1] < 0 and can_gain():
+            if len(tried) > 4 * _STRIDES:
+                raise UnsolvedError
+            squared = tried[-1][0] * _STRIDE**2
             tried.append((squared, excess(squared)))
         if tried[0][1] * tried[-1][1] < 0:
             self.mu = _root(excess, *tried[-2:]) ** 0.5 or self.mu
-        elif limit.share(self.c) > 1:
+        elif limit.share(self.c) > 1 + _CLOSE:
             raise InfeasibleError(0, limit.share(self.c) * limit.most)
         return self.c
 

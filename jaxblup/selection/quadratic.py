@@ -13,7 +13,7 @@ from jaxblup.arrays import HostVector
 from jaxblup.selection.region import Region
 
 Product = Callable[[HostVector], HostVector]
-_GAP = 1e-9  # of c' Q c, or of the range of b
+_GAP = 1e-9  # of c' Q c, or of a little of b' c
 _MOST_ROUNDS = 2_000
 _PROJECTED_STEPS = 3
 _MOST_ITERATIONS = 200
@@ -67,7 +67,7 @@ def least(times: Product, b: HostVector, region: Region, start: HostVector) -> H
     for _ in range(_MOST_ROUNDS):
         c, image = search.c, times(search.c)
         gradient = search.gradient = region.centred(image - b, c)
-        scale = max(c @ image, 1e-3 * np.ptp(b), 1e-6)
+        scale = max(c @ image, 1e-3 * abs(b) @ c, 1e-6)
         if gradient @ (c - region.best(-gradient)) <= _GAP * scale:
             return c
         for _ in range(_PROJECTED_STEPS):

@@ -109,7 +109,43 @@ def test_variances_along_a_regression_and_of_its_sum(lactations):
     summed = jb.variance_curve(fit, {"dim": range(5, 306)}, summed=True)
     for row, days in zip([*table.drop("dim").rows(), summed.row(0)], ([30], [300], range(5, 306))):
         value, error, _ = fit.estimate(lambda v, days=days: parts(v, days)[0] / parts(v, days)[1])
-        assert row[1:] == pytest.approx([*map(float, parts(fit.variances, days)), value, error])
+        assert row[1:5] == pytest.approx([*map(float, parts(fit.variances, days)), value, error])
+
+
+def test_which_terms_last_in_a_sum():
+    """Cows within sires, with two lactations, of which one moves to another herd."""
+    cow, lactation, day = np.indices((20, 2, 4)).reshape(3, -1)
+    records = {"cow": cow + 10, "father": cow % 3 + 1, "lactation": lactation, "dim": 10.5 * day}
+    records |= {
+        "herd": cow // 5 + (np.arange(160) == 7),
+        "visit": 4 * lactation + day + 8 * (cow // 5),
+    }
+    records["y"], sires = (
+        np.random.default_rng(0).normal(size=160),
+        {"id": [1, 2, 3], "sire": [0] * 3},
+    )
+    formula = "y ~ animal(1 + dim | father) + pe(cow) + iid(cow:lactation) + iid(herd) + iid(visit)"
+    model = jb.build_model(formula, records, pedigree=sires)
+    fit = jb.reml(
+        model, fixed=dict.fromkeys(model.variance_names, 1) | {"animal": np.diag([0.1, 0])}
+    )
+    table = jb.variance_curve(fit, {"dim": range(30)}, summed=True)
+    assert table["lasting", "phenotypic"].row(0) == (
+        "animal, pe, cow:lactation, herd",
+        pytest.approx(3.1 * 900 + 60),
+    )
+    table = jb.variance_curve(fit, {"dim": range(30)}, summed=True, lasting=["pe"])
+    assert table["phenotypic"][0] == pytest.approx(1.1 * 900 + 120)
+
+
+def test_a_failed_curve_does_not_lose_the_results(command, tmp_path):
+    rng = np.random.default_rng(0)
+    records = {"trait": rng.random(60), "g": np.arange(60) % 9, "y": rng.normal(size=60)}
+    pl.DataFrame(records).write_csv(tmp_path / "records.csv")
+    words = ["fit", tmp_path / "records.csv", "--model", "y ~ 0 + iid(1 + trait | g)"]
+    status, _, errors = command(*words, "--out", tmp_path)
+    assert status == 0 and "The curves are left out" in errors
+    assert len(pl.read_csv(tmp_path / "breeding_values.csv")) == 9
 
 
 def test_a_breeding_value_summed_over_a_lactation(lactations):

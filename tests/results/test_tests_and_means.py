@@ -331,9 +331,26 @@ def test_the_generalised_heritability_of_relatives(case):
         ("age", {}, "is a covariate"),
         ("herds", {}, "Did you mean 'herd'"),
         ("herd", {"levels": [9]}, "no level 9"),
+        ("herd", {"levels": [1, 1]}, "each once"),
+        ("herd", {"at": {"age": [1, 2]}}, "one number"),
         ("herd", {"at": {"sex": 1}}, "No covariate 'sex'"),
     ],
 )
 def test_means_that_cannot_be_had(case, term, options, message):
     with pytest.raises(jb.InputError, match=message):
         jb.means(case[1], term, **options)
+
+
+@pytest.mark.parametrize("term", ["animal(id)", "animal(id, dam)"])
+def test_a_group_without_records_and_an_animal_without_a_group(term):
+    rng, ids = np.random.default_rng(0), [f"a{i}" for i in range(40)]
+    groups = [str(-1 - i % 3) for i in range(39)] + ["-4"]
+    pedigree = {"id": ids, "sire": groups, "dam": groups[:20] + ids[:19] + ["-4"]}
+    records = {"id": ids[:39] * 2, "dam": ([None] * 20 + ids[:19]) * 2, "y": rng.normal(size=78)}
+    model = quietly(jb.build_model, f"y ~ {term}", records, pedigree=pedigree)
+    fit = jb.reml(model, fixed={"animal": np.eye(len(model.effects("animal"))), "residual": 1})
+    new = {"id": ["a1", "a39", "stranger"], "dam": ["a0"] * 3}
+    predicted = quietly(jb.predict, model, fit.solution, new)
+    assert predicted["y"].is_null().to_list() == [False, True, False]
+    with pytest.raises(jb.InputError, match="Fixed genetic groups"):
+        fit.generalised_heritability()

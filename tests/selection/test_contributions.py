@@ -151,3 +151,20 @@ def test_the_command(select, tmp_path):
 def test_candidates_that_cannot_be_used(select, tmp_path, rows, message):
     status, _, errors = select(*rows)
     assert status == 2 and re.search(message, errors) and not (tmp_path / "parents.csv").exists()
+
+
+def test_a_far_outlier_and_a_limit_that_is_just_met():
+    ids, ebv = names(range(20)), np.random.default_rng(0).normal(size=20)
+    options = {"pedigree": {"id": ids, "sire": [None] * 20}, "max_coancestry": 0.1}
+    merits = [
+        jb.optimum_contributions({"id": ids, "ebv": [worst, *ebv[1:]]}, **options).merit
+        for worst in (-10, -1e10)
+    ]
+    assert merits[1] == pytest.approx(merits[0], abs=1e-6)
+    even = jb.optimum_contributions({"id": ids[:5], "ebv": ebv[:5]}, **options)
+    np.testing.assert_allclose(even.table["contribution"], 0.2, atol=1e-4)
+
+
+def test_columns_and_sexes_that_look_wrong(select):
+    status, _, errors = select("id,ebv,sex,max", "a,1,F,1", "b,2,M,1", limit=1)
+    assert status == 0 and "call it 'most'" in errors and "b are listed as males" in errors

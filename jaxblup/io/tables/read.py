@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from jaxblup import limits
 from jaxblup.exceptions import DataWarning, InputError, listing, warn
 from jaxblup.io.decoding import decode
 from jaxblup.io.source import File
@@ -19,6 +20,8 @@ from jaxblup.io.tables.layout import Recogniser, decimal_mark, lay_out
 from jaxblup.io.unpacking import read_bytes
 from jaxblup.model.terms import Formula
 from jaxblup.table import Table, folded
+
+_SMALLER = "Leave out the columns that are not needed, or save it as Parquet."
 
 
 def naming(columns: Sequence[str]) -> Recogniser:
@@ -73,6 +76,7 @@ def _from_file(file: File, recognise: Recogniser) -> Table:
 
         grid = read_sheet(data, name, file.sheet, recognise)
     else:
+        limits.enforce_memory(f"Reading {name}", limits.TABLE_COPIES * len(data), _SMALLER)
         grid = split_text(decode(data, name, file.encoding), name, file.delimiter)
     frame, lines = lay_out(grid, name, recognise, file.columns)
     if b"'" in data:  # undo the guard of `write_csv`

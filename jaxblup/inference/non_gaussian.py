@@ -16,7 +16,7 @@ _FEWEST_FOR_LAPLACE = 2.0  # classes for each level of a term, on average
 
 
 def check_method(model: Model, method: str, draws: str, formulation: str) -> None:
-    gaussian = [name for t, name in enumerate(model.traits) if t not in model.non_gaussian]
+    gaussian = np.array(model.traits)[model.is_gaussian].tolist()
     if method == "laplace" and gaussian:
         raise InputError(
             f"The method laplace is for classes and counts alone, and '{gaussian[0]}' is Gaussian. "
