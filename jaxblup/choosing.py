@@ -54,9 +54,9 @@ def optimum_contributions(
 
     Example:
         >>> young = jb.breeding_values(model, solution).tail(20).join(records["id", "sex"], on="id")
-        >>> best = jb.optimum_contributions(young, pedigree=pedigree, max_coancestry=0.2)
+        >>> best = jb.optimum_contributions(young, pedigree=pedigree, max_coancestry=0.25)
         >>> round(best.coancestry, 4), round(best.table["contribution"].sum(), 4)
-        (0.2, 1.0)
+        (0.25, 1.0)
     """
     if (pedigree is None) == (matrix is None):
         raise InputError("Give either a pedigree or a matrix.")

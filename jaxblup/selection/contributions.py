@@ -33,7 +33,7 @@ class Contributions(NamedTuple):
 
     Example:
         >>> young = jb.breeding_values(model, solution).tail(20)
-        >>> best = jb.optimum_contributions(young, pedigree=pedigree, max_coancestry=0.2)
+        >>> best = jb.optimum_contributions(young, pedigree=pedigree, max_coancestry=0.25)
         >>> parents = best.table.filter(best.table["contribution"] > 0)
     """
 
