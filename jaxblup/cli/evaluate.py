@@ -46,7 +46,6 @@ from jaxblup.results.diagnostics import (
     curves,
     diagnose,
     if_possible,
-    most_solves,
     summed_table,
     tolerance_for,
 )
@@ -55,7 +54,7 @@ from jaxblup.results.markers import marker_effects, polygenic_effects
 from jaxblup.results.means import means_table
 from jaxblup.results.recipes import recipes_for
 from jaxblup.results.tables import breeding_values, fixed_effects, random_effects
-from jaxblup.results.trends import trends, with_trend_errors
+from jaxblup.results.trends import trends
 from jaxblup.results.validation import late_records, validate
 from jaxblup.sampling.schedule import Resources
 from jaxblup.sampling.tally import Tally
@@ -265,12 +264,12 @@ class _Job:
             tables["means"] = means_table(analysis, self.arguments.means)
         if not self.diagnoses(analysis):
             return None
-        diagnostics = diagnose(analysis, self.key("residuals"))
+        thorough = self.arguments.diagnostics == "yes"
+        diagnostics = diagnose(analysis, self.key("residuals"), tables.get("trends"), thorough)
         if self.arguments.residuals:
             tables["residuals"] = diagnostics.residuals
-        if "trends" in tables:
-            term, most = analysis.model.term(), most_solves(analysis) // 2
-            tables["trends"] = with_trend_errors(analysis, term, tables["trends"], most)
+        if diagnostics.trends is not None:
+            tables["trends"] = diagnostics.trends
         return diagnostics
 
     def _genomic_tables(self, variances: Variances, solution: Solution) -> dict[str, pl.DataFrame]:

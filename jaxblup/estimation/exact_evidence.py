@@ -184,9 +184,9 @@ def mean_products(
     sums = design.class_sums(left @ right.mT)
     for term in terms:
         name, by_effect = term.name, (term.size, term.effects, count)
-        of_left, of_right = (
-            (design.Z[name].T @ own.reshape(-1, count)).reshape(by_effect) for own in (left, right)
-        )
+        of_left = of_right = (design.Z[name].T @ left.reshape(-1, count)).reshape(by_effect)
+        if right is not left:
+            of_right = (design.Z[name].T @ right.reshape(-1, count)).reshape(by_effect)
         related = term.structure.host_matvec(of_right.reshape(term.size, -1))
         sums[name] = np.einsum("lak,lbk->ab", of_left, related.reshape(by_effect))
         for key, own in host_slopes(term, variances[name], of_right).items():

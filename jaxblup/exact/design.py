@@ -94,6 +94,8 @@ class Design:
     def class_sums(self, blocks: HostBlocks) -> dict[str, HostMatrix]:
         """Σ block / weight over each residual class."""
         blocks, names = blocks / self.block_weights, self.residual_names
+        if len(names) == 1:
+            return {names[0]: blocks.sum(axis=0)}
         return {name: blocks[self.classes == c].sum(axis=0) for c, name in enumerate(names)}
 
 

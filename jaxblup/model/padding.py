@@ -48,11 +48,15 @@ def padded(model: Model, *beside: Any) -> Padded:
     """Under a transformation, of the model or of what stands `beside` it, it is left as it is."""
     if is_traced((model, beside)):
         return Padded(model, model)
-    bare = replace(model, covariates={}, description=NO_LABELS)
+    bare = without_labels(model)
     # A model with a plan is large. Only a partitionable draw is the start of a longer one.
     if model.plan.is_made or not jax.config.values["jax_threefry_partitionable"]:
         return Padded(model, bare)
     return Padded(model, _grown(bare))
+
+
+def without_labels(model: Model) -> Model:
+    return replace(model, covariates={}, description=NO_LABELS)
 
 
 def _rung(size: int, least: int = _LOWEST_RUNG) -> int:

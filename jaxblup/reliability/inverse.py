@@ -17,6 +17,7 @@ from jaxblup.arrays import HostBlocks, HostIndex, HostMatrix, cast, on_device, t
 from jaxblup.exact.planning import exact_route
 from jaxblup.model.functions import Functions, in_parts
 from jaxblup.model.model import Model
+from jaxblup.model.padding import without_labels
 from jaxblup.model.variances import Variances
 from jaxblup.sampling.prepared import Prepared
 from jaxblup.sampling.schedule import Resources, Schedule
@@ -94,7 +95,7 @@ class Inverse:
 
     @cached_property
     def _prepared(self) -> Prepared:
-        return Prepared(on_device(self.model), self.variances, self.tol)
+        return Prepared(without_labels(on_device(self.model)), self.variances, self.tol)
 
     def _by_iterating(self, fixed: HostBlocks, effects: dict[str, HostBlocks]) -> list[Any]:
         schedule, count = self._schedule, fixed.shape[-1]

@@ -1,7 +1,6 @@
 """What the command finds for its report beyond the estimates, at a cost in step with the rest."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -15,21 +14,30 @@ from jaxblup.model.model import Model
 from jaxblup.model.variances import Variances
 from jaxblup.results.curves import Points, curve_table, recorded_range, regression_column
 from jaxblup.results.residuals import residual_table
+from jaxblup.results.trends import with_trend_errors
 from jaxblup.results.wald import wald_table
 from jaxblup.solve.equations import is_large
 from jaxblup.threads import meanwhile
 
-_SAMPLES, _SAMPLES_IF_LARGE = 64, 16
-_SOLVES, _SOLVES_IF_LARGE = 200, 32  # for a test
 _MOST_TRAITS = 3  # of a large model, whose diagnostics still cost less than its PEV
 _OUTLIERS = 100
 _POINTS = 25
 Found = TypeVar("Found")
 
 
+class _Effort(NamedTuple):
+    samples: int  # for the leverages
+    columns: int  # of one test
+    of_trend: int  # solves
+
+
+_USUAL, _BRIEF = _Effort(64, 200, 200), _Effort(16, 16, 8)
+
+
 class Diagnostics(NamedTuple):
     tests: pl.DataFrame
     residuals: pl.DataFrame
+    trends: pl.DataFrame | None  # with their errors
     samples: int | None  # behind the leverages
 
     @property
@@ -45,20 +53,26 @@ def are_cheap(model: Model) -> bool:
 
 
 def tolerance_for(model: Model) -> float:
-    """A large model's lets it be solved in float32, and still gives about four digits."""
+    """A large model's lets it be solved in float32, and still gives about five digits."""
     return 1e-5 if is_large(model) else 1e-6
 
 
-def most_solves(analysis: Analysis) -> int:
-    return _SOLVES_IF_LARGE if is_large(analysis.model) and not analysis.is_exact else _SOLVES
+def diagnose(
+    analysis: Analysis, key: PRNGKeyArray, trends: pl.DataFrame | None, thorough: bool
+) -> Diagnostics:
+    """Unless `thorough`, a large model's are brief."""
+    is_brief = is_large(analysis.model) and not (analysis.is_exact or thorough)
+    samples, most, of_trend = _BRIEF if is_brief else _USUAL
 
+    def others() -> tuple[pl.DataFrame, pl.DataFrame | None]:
+        residuals = residual_table(analysis, key, samples)
+        if trends is None:
+            return residuals, None
+        return residuals, with_trend_errors(analysis, analysis.model.term(), trends, of_trend)
 
-def diagnose(analysis: Analysis, key: PRNGKeyArray) -> Diagnostics:
-    samples = _SAMPLES_IF_LARGE if is_large(analysis.model) else _SAMPLES
-    with meanwhile(partial(residual_table, analysis, key, samples), not analysis.is_exact) as later:
-        tests = wald_table(analysis, most_solves(analysis))
-        residuals = later()
-    return Diagnostics(tests, residuals, None if analysis.is_exact else samples)
+    with meanwhile(others, not analysis.is_exact) as later:  # much of a test is the host's work
+        tests = wald_table(analysis, most)
+        return Diagnostics(tests, *later(), None if analysis.is_exact else samples)
 
 
 def curves(model: Model, variances: Variances, fit: Fit | None) -> pl.DataFrame | None:
