@@ -133,27 +133,25 @@ def _ratios(
     record: AverageRecord, points: Table, values: dict[str, HostMatrix], lasting: list[str] | None
 ) -> list[Ratio]:
     """The heritability at each point or, with the terms that last, of their sum."""
-    main = next(
-        spec for spec in (*record.genetic, *record.specs) if record.genetic or spec.name in values
-    )
+    main = next(spec for spec in record.specs if spec.name in values)
 
     def weights(regressors: dict[str, HostVector]) -> tuple[Weights, Weights]:
+        """Of the genetic variance, and of all terms."""
         record.regressors = regressors
-        top = next(iter(record.heritable().values()), None) if record.genetic else None
-        return top or {main.name: record.of_term(main)}, {
-            s.name: record.of_term(s) for s in record.specs
-        }
+        terms = {spec.name: record.of_term(spec) for spec in record.specs}
+        return next(iter(record.heritable().values()), {main.name: terms[main.name]}), terms
 
     residuals = _residuals(record, points)
     each = [weights({n: own[p] for n, own in values.items()}) for p in range(len(points))]
     each = [(top, terms | own) for (top, terms), own in zip(each, residuals)]
     if lasting is None:
         return [Ratio(*own, record.scales()) for own in each]
-    top, terms = weights({name: own.sum(axis=0) for name, own in values.items()})
-    top, terms = (
-        {n: w * (1 if n in values else len(points) ** 2) for n, w in own.items()}
-        for own in (top, terms)
-    )
+
+    def in_all(own: Weights) -> Weights:
+        """A term without a regression counts once for each point."""
+        return {name: w * (1 if name in values else len(points) ** 2) for name, w in own.items()}
+
+    top, terms = map(in_all, weights({name: own.sum(axis=0) for name, own in values.items()}))
     bottom: Any = {name: sum(own[name] for _, own in each) for name in each[0][1]}
     bottom |= {name: terms[name] for name in lasting}
     return [Ratio(top, bottom, record.scales())]
