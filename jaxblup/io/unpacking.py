@@ -43,6 +43,8 @@ def read_parts(path: Path, size: int, copies: float = limits.FILE_COPIES) -> Ite
     room = _Room(path, copies)
     try:
         with path.open("rb") as raw:
+            if path.is_file() and raw.peek(2) == b"\x1f":
+                raise EOFError("the file is cut short after the first byte of a gzip header")
             if raw.peek(2)[:2] == b"\x1f\x8b":
                 yield from _parts(room, gzip.GzipFile(fileobj=raw), size, sample=raw.seekable())
             else:

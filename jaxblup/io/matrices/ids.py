@@ -11,7 +11,7 @@ from jaxblup.arrays import HostIndex
 from jaxblup.exceptions import DataWarning, InputError, listing, warn
 from jaxblup.io.decoding import read_text
 from jaxblup.io.source import File
-from jaxblup.io.tables.delimited import split_text
+from jaxblup.io.tables.delimited import Grid, split_text
 from jaxblup.io.tables.read import as_file, read_table, require_distinct
 from jaxblup.table import positions
 
@@ -58,6 +58,8 @@ def _read_ids(file: File) -> pl.Series:
     while len(first) > 1 and not first[-1]:
         first.pop()
     named = [first.index(heading) for heading in _HEADINGS if heading in first]
+    if _is_first_animal(file, grid, first):
+        named = []
     column = first.index("iid") if "iid" in first else _IID_COLUMN.get(len(first))
     if named == [0] and len(first) > 1 and first[0] != "x":
         column = 0
@@ -77,6 +79,15 @@ def _read_ids(file: File) -> pl.Series:
             "the records have them: FID_IID, for example."
         )
     return ids
+
+
+def _is_first_animal(file: File, grid: Grid, first: list[str]) -> bool:
+    """Whether the first line is an FID and an IID, although one may be a word such as Animal."""
+    if len(first) == 1 or "iid" in first:
+        return False
+    families = grid.rows.list.first().str.strip_chars().str.to_lowercase()
+    is_from_plink = str(file).removesuffix(".gz").endswith((".grm.id", ".rel.id", ".fam"))
+    return bool((families[1:] == first[0]).any()) or (is_from_plink and first[1] not in _HEADINGS)
 
 
 def row_labels(

@@ -156,10 +156,16 @@ def reordered(values: Values, labels: pl.Series, header: Sequence[str], name: st
     """With the columns in the order of the rows."""
     require_distinct(labels, name, "id")
     columns = as_labels(header, f"header of {name}")
-    if (positions(labels, columns.unique()) < 0).all():  # R puts an X or a V before a number
-        columns = columns.str.replace(r"^[XV]", "")
+    rows_in_lower_case, in_lower_case = labels.str.to_lowercase(), columns.str.to_lowercase()
+    if (positions(rows_in_lower_case, in_lower_case.unique()) < 0).all():
+        columns = columns.str.replace(r"^[XV]", "")  # R puts an X or a V before a number
     require_distinct(columns, name, "column")
     order: HostIndex = positions(labels, columns)
+    case_tells_apart = not (
+        rows_in_lower_case.is_unique().all() and in_lower_case.is_unique().all()
+    )
+    if (order < 0).any() and not case_tells_apart:
+        order = positions(rows_in_lower_case, columns.str.to_lowercase())
     if (order < 0).any():
         raise InputError(f"{name} has no column for {listing(labels.filter(order < 0))}.")
     return values if (order == np.arange(len(order))).all() else values[:, order]
