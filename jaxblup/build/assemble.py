@@ -21,6 +21,7 @@ from jaxblup.build.structures import Relatives
 from jaxblup.build.ungrouped import settle_ungrouped
 from jaxblup.exceptions import InputError, ModelWarning, choose, listing, warn
 from jaxblup.genotypes.quality import warn_of_conflicts
+from jaxblup.genotypes.screening import for_single_step
 from jaxblup.model.description import Description
 from jaxblup.model.model import Model
 from jaxblup.model.plan import plan_for
@@ -135,7 +136,8 @@ def _require_columns(formula: Formula, table: Table) -> None:
 
 
 def _used_relatives(formula: Formula, given: Relatives) -> Relatives:
-    """Without the genotypes if no term needs them. Whatever was given in vain is reported."""
+    """Without the genotypes if no term needs them, and in single step without the poorly called
+    samples. Whatever was given in vain is reported."""
     for name in given.covs:
         choose("random term", name, list(dict.fromkeys(spec.name for spec in formula.specs)))
     on_markers = (*GENOTYPE_FUNCTIONS, *MARKER_KERNELS)
@@ -156,6 +158,8 @@ def _used_relatives(formula: Formula, given: Relatives) -> Relatives:
     }
     for what in (what for what, is_idle in unused.items() if is_idle):
         warn(f"No term uses {what} would.", ModelWarning)
+    if genotypes is not None and any(spec.function == "single_step" for spec in formula.specs):
+        genotypes = for_single_step(genotypes)
     if given.pedigree is not None and genotypes is not None:
         warn_of_conflicts(genotypes, given.pedigree)
     return replace(given, genotypes=genotypes)

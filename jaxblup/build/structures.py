@@ -20,6 +20,7 @@ from jaxblup.covariance.nonadditive import epistasis, gaussian_kernel, genomic_d
 from jaxblup.covariance.replicated import Replicated
 from jaxblup.exceptions import InputError, listing
 from jaxblup.genotypes.genotypes import Genotypes
+from jaxblup.genotypes.screening import for_markers_alone
 from jaxblup.model.coding import joined
 from jaxblup.model.terms import (
     GENOTYPE_FUNCTIONS,
@@ -108,6 +109,8 @@ def _related_levels(spec: RandomSpec, relatives: Relatives) -> Levels:
     if spec.function in (*GENOTYPE_FUNCTIONS, *MARKER_KERNELS):
         if genotypes is None:
             raise InputError(f"{spec.function}() needs genotypes (--genotypes).")
+        if spec.function != "single_step":
+            genotypes = for_markers_alone(genotypes)
         if not genotypes.kept.any():
             raise InputError(f"No marker is left for {spec.function}(); {genotypes}.")
         if relatives.marker_mesh is not None and options.get("form") == "dense":

@@ -1,7 +1,8 @@
 """VanRaden's first G = Z Z' / (ploidy · Σp(1 − p)) + ridge · I, matrix-free in the markers.
 
 L = [Z / √scale, √ridge · I], so the solver's unknowns are the marker effects: it is SNP-BLUP,
-and G may be singular.
+and G may be singular. A poorly called animal has the variance of its missing doses beside the
+ridge.
 """
 
 from collections.abc import Callable
@@ -40,6 +41,7 @@ class Markers(Covariance):
     offsets: ByBlock | None = None  # what each marker's draw adds to every animal
     spectrum: Spectrum | None = None
     mesh: Mesh | None = eqx.field(static=True, default=None, metadata={"derived": lambda _: None})
+    unseen_variances: Vector | None = None  # of each animal's missing doses
 
     @property
     def size(self) -> int:
@@ -47,7 +49,17 @@ class Markers(Covariance):
 
     @property
     def rank(self) -> int:
-        return self.means.size + (self.size if self.ridge else 0)
+        return self.means.size + (self.size if self._has_ridge else 0)
+
+    @property
+    def _has_ridge(self) -> bool:
+        return bool(self.ridge) or self.unseen_variances is not None
+
+    def _ridges(self, ndim: int = 1) -> Array | float:
+        """The variance of each animal beyond the markers', for an array of `ndim` axes."""
+        if self.unseen_variances is None:
+            return self.ridge
+        return self.ridge + self.unseen_variances.reshape(-1, *[1] * (ndim - 1))
 
     @property
     def has_guide(self) -> bool:  # type: ignore[override]
@@ -66,7 +78,7 @@ class Markers(Covariance):
         if self.offsets is not None:
             u += (self.offsets.reshape(-1, 1) * draws).sum(axis=0, keepdims=True)
         u = u.reshape(-1, *z.shape[1:])
-        return u + self.ridge**0.5 * z[self.means.size :] if self.ridge else u
+        return u + self._ridges(z.ndim) ** 0.5 * z[self.means.size :] if self._has_ridge else u
 
     def colour_transpose(self, x: Columns) -> Latent:
         columns = x.reshape(len(x), -1)
@@ -74,7 +86,7 @@ class Markers(Covariance):
         if self.offsets is not None:
             z += self.offsets.reshape(-1, 1) * columns.sum(axis=0, keepdims=True)
         z = z.reshape(-1, *x.shape[1:])
-        return jnp.concatenate([z, self.ridge**0.5 * x]) if self.ridge else z
+        return jnp.concatenate([z, self._ridges(x.ndim) ** 0.5 * x]) if self._has_ridge else z
 
     def diagonal(self) -> Vector:
         return _diagonal(self)
@@ -83,7 +95,8 @@ class Markers(Covariance):
         """Under Hardy–Weinberg proportions."""
         variances = self.means * (1 - self.means / self.ploidy)
         markers = (self.size * variances * self.weights**2).ravel()
-        return jnp.pad(markers, (0, self.rank - len(markers)), constant_values=self.ridge)
+        ridges = jnp.full(self.rank - len(markers), self._ridges(), markers.dtype)
+        return jnp.concatenate([markers, ridges])
 
     def basis(self, information: Blocks) -> Basis:
         if self.spectrum is None:
@@ -119,7 +132,7 @@ def _diagonal(markers: Markers) -> Vector:
     if markers.offsets is not None:
         offsets = markers.offsets.reshape(-1, 1)
         squares += 2 * doses.times(weights * offsets) + (offsets**2).sum()
-    return squares[:, 0] + markers.ridge
+    return squares[:, 0] + markers._ridges()
 
 
 @jax.jit
@@ -154,6 +167,7 @@ def on_markers(
 
     weights = np.sqrt(genotypes.shares(from_half))
     offsets = weights * (genotypes.means - genotypes.centres(from_half))
+    unseen = genotypes.unseen_variances()
     return Markers(
         codes=codes,
         means=by_block(genotypes.means),
@@ -162,6 +176,7 @@ def on_markers(
         ploidy=genotypes.ploidy,
         offsets=by_block(offsets) if offsets.any() else None,
         mesh=mesh,
+        unseen_variances=None if unseen is None else to_device(unseen),
     )
 
 

@@ -31,7 +31,8 @@ _ROUNDINGS = 8  # on the diagonal, so that clones leave a Cholesky factor
 
 def genomic_dominance(genotypes: Genotypes, ridge: float) -> Covariance:
     """W W' / Σ (2pq)², after Vitezica et al. (2013). A dose of 0, 1 or 2 has the code −2p², 2pq or
-    −2q², and a missing one 0."""
+    −2q², and a missing one 0. A poorly called animal gets the variance (2pq)² of each missing code
+    on its diagonal."""
     genotypes.require_diploid("genomic_dominance()")
     check_dense_size("a dense dominance matrix", len(genotypes), 4)
     frequencies, heterozygotes = genotypes.means / 2, 0
@@ -47,7 +48,9 @@ def genomic_dominance(genotypes: Genotypes, ridge: float) -> Covariance:
             total += codes.T @ codes
     if not heterozygotes:
         raise InputError("genomic_dominance() needs heterozygotes, and the genotypes have none.")
-    scale = genotypes.kept @ (2 * frequencies * (1 - frequencies)) ** 2
+    variances = (2 * frequencies * (1 - frequencies)) ** 2
+    total[np.diag_indices(len(total))] += genotypes.sum_where_missing(genotypes.kept * variances)
+    scale = genotypes.kept @ variances
     return _with_ridge(total / scale, ridge, "the dominance matrix")
 
 
@@ -56,7 +59,8 @@ def _require_calls(genotypes: Genotypes, rows: slice, is_fractional: Any) -> Non
         markers = genotypes.markers[rows].filter(is_fractional.any(axis=1))
         raise InputError(
             "genomic_dominance() needs called genotypes, since a fractional dose does not tell "
-            f"how likely a heterozygote is. These markers have such doses: {listing(markers)}."
+            f"how likely a heterozygote is. These markers have such doses: {listing(markers)}. "
+            "--vcf-field GT takes only the calls of a VCF."
         )
 
 

@@ -9,13 +9,14 @@ from jaxblup.arrays import HostIndex
 from jaxblup.genotypes.genotypes import Genotypes
 from jaxblup.genotypes.packing import Codes, markers_per_row, row_blocks, tally, unpack
 from jaxblup.genotypes.quality import duplicates, genotyped_parents, impossible_gap
+from jaxblup.genotypes.screening import as_read
 from jaxblup.pedigree.pedigree import Pedigree
 
 _LOW_BITS = np.uint8(0b01010101)
 
 
 class GenotypeChecks(NamedTuple):
-    """Counts over all markers, the dropped ones too. It comes from `genotype_checks`.
+    """Counts over all markers and animals, the dropped ones too. It comes from `genotype_checks`.
 
     Attributes:
         animals: A row for each: id, called, missing, heterozygous and duplicate_of. With a
@@ -55,6 +56,7 @@ def genotype_checks(genotypes: Genotypes, pedigree: Pedigree | None = None) -> G
         >>> jb.genotype_checks(genotypes).animals.select("id", "called", "heterozygous").rows()
         [('a', 2, 1), ('b', 1, 0)]
     """
+    used, genotypes = genotypes, as_read(genotypes)
     parents = np.zeros((len(genotypes), 0), int)
     if pedigree is not None:
         parents = genotyped_parents(genotypes, pedigree)
@@ -69,11 +71,9 @@ def genotype_checks(genotypes: Genotypes, pedigree: Pedigree | None = None) -> G
             own = pl.Series(count, by_animal[count]).set(pl.Series(rows < 0), None)
             animals = animals.with_columns(own)
 
-    reasons = np.select(list(genotypes.dropped.values()), list(genotypes.dropped), "")
+    reasons = np.select(list(used.dropped.values()), list(used.dropped), "")
     markers = _table(genotypes.markers, by_marker, len(genotypes)).with_columns(
-        frequency=pl.Series(genotypes.means / genotypes.ploidy).set(
-            pl.Series(genotypes.call_rates == 0), None
-        ),
+        frequency=pl.Series(used.means / used.ploidy).set(pl.Series(used.call_rates == 0), None),
         dropped=pl.Series(reasons).replace("", None),
     )
     for count in ("compared", "conflicts") if parents.size else ():

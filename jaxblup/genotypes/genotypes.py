@@ -3,16 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
 
-from jaxblup.arrays import HostMask, HostMatrix, HostVector
+from jaxblup.arrays import HostIndex, HostMask, HostMatrix, HostVector
 from jaxblup.exceptions import InputError
-from jaxblup.genotypes.packing import CELLS_AT_ONCE, Codes, markers_per_row, sums, unpack
+from jaxblup.genotypes.call_rates import has_too_few, usual_calls
+from jaxblup.genotypes.packing import (
+    CELLS_AT_ONCE,
+    Codes,
+    markers_per_row,
+    missing_by_animal,
+    sums,
+    sums_of_squares,
+    unpack,
+)
 from jaxblup.kernels.blas import safe_blas
 
 HIGHEST_PLOIDY = 24
@@ -20,6 +29,7 @@ ASSUMED = "assumed"  # the coding of a table that was read as doses, though none
 
 
 class _Counts(NamedTuple):
+    calls: HostIndex
     call_rates: HostVector
     means: HostVector
     uncalled: HostMask
@@ -50,6 +60,10 @@ class Genotypes:
     # position, and numbered_of, the count of markers, for one whose name is only its place.
     sites: pl.DataFrame | None = None
     weights: HostVector | None = None  # of the markers in G
+    excluded: HostMask | None = None  # the markers that PLINK marks with a negative position
+    min_animal_call_rate: float | None = None  # None stands for the rule in `call_rates.py`
+    left_out: Genotypes | None = None  # the poorly called samples, which `labels` then lacks
+    left_out_rows: HostIndex | None = None  # where those samples stood in the source
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -58,6 +72,8 @@ class Genotypes:
         dropped = [
             f"{rows.sum():,} {reason}" for reason, rows in self.dropped.items() if rows.any()
         ]
+        if self.left_out is not None:
+            dropped.append(f"{len(self.left_out):,} poorly called animal(s)")
         markers = f"{self.kept.sum():,} of {len(self.markers):,} markers"
         text = f"genotypes: {len(self):,} animals, {markers}"
         text += ", weighted" * (self.weights is not None)
@@ -102,7 +118,9 @@ class Genotypes:
     def _counts(self) -> _Counts:
         """Each marker's call rate and mean dose, and the animals without any call."""
         calls, totals, any_call = sums(self.codes, len(self.markers), self.ploidy)
-        return _Counts(calls / len(self), totals / np.maximum(calls, 1), ~any_call)
+        # The empty rows of samples that the user's limit left out do not count against a marker.
+        samples = max(any_call.sum(), 1) if self.min_animal_call_rate else len(self)
+        return _Counts(calls, calls / samples, totals / np.maximum(calls, 1), ~any_call)
 
     @property
     def call_rates(self) -> HostVector:
@@ -118,11 +136,61 @@ class Genotypes:
         return self._counts.uncalled
 
     @cached_property
+    def calls_by_animal(self) -> tuple[HostIndex, int]:
+        """Each animal's number of calls, and the number of markers that they are counted over.
+
+        A marker that is dropped for its own call rate does not count, unless every marker is.
+        """
+        counted = (self.call_rates > 0) & (self.call_rates >= self.min_call_rate)
+        if not counted.any():
+            counted = np.ones_like(counted)
+        markers = int(counted.sum())
+        return markers - missing_by_animal(self.codes, counted), markers
+
+    @property
+    def animal_call_rates(self) -> HostVector:
+        calls, markers = self.calls_by_animal
+        return calls / markers
+
+    @cached_property
+    def poorly_called(self) -> HostMask:
+        """(animals,): whether each has too few calls to be treated as a complete sample."""
+        if self.min_animal_call_rate == 0 or self.left_out is not None:
+            return np.zeros(len(self), bool)
+        if self.min_animal_call_rate is not None:
+            return self.uncalled
+        calls, markers = self.calls_by_animal
+        return has_too_few(calls, usual_calls(calls), markers)
+
+    def sum_where_missing(self, by_marker: HostVector) -> HostVector:
+        """(animals,): the sum over a poorly called animal's missing markers, and 0 for others."""
+        total, is_poor = np.zeros(len(self)), self.poorly_called
+        if is_poor.any():
+            codes = self.codes.compress(is_poor, axis=1)
+            poor = replace(self, labels=self.labels.filter(is_poor), codes=codes)
+            total[is_poor] = sum(by_marker[rows] @ ~called for rows, _, called in poor.blocks())
+        return total
+
+    def unseen_variances(self) -> HostVector | None:
+        """What the missing doses of the poorly called animals would add to the diagonal of G.
+
+        A missing dose deviates from the marker's mean by an unknown amount, which has the variance
+        of the marker's calls. With it, an animal without any call is unrelated to the others, and
+        has their mean variance. The result is None if no animal is poorly called.
+        """
+        if not self.poorly_called.any():
+            return None
+        squares = sums_of_squares(self.codes, len(self.markers), self.ploidy)
+        variances = squares / np.maximum(self._counts.calls, 1) - self.means**2
+        return self.sum_where_missing(self.shares() * np.maximum(variances, 0))
+
+    @cached_property
     def dropped(self) -> dict[str, HostMask]:
         """The markers that are not used, by the first reason for that."""
         rate = self.call_rates
         minor = np.minimum(self.means, self.ploidy - self.means) / self.ploidy
-        tests = {
+        tests = {} if self.excluded is None else {"with a negative position": self.excluded}
+        tests |= {
             "never called": rate == 0,
             "monomorphic": minor <= 0,
             f"with a call rate under {self.min_call_rate:g}": rate < self.min_call_rate,
@@ -153,7 +221,8 @@ class Genotypes:
         return self.kept * weights / (self.kept * weights @ (centres * (1 - centres / self.ploidy)))
 
     def dense_relationship(self, from_half: bool = False) -> HostMatrix:
-        """VanRaden's first G = Z Z' / scale, summed over blocks of markers."""
+        """VanRaden's first G = Z Z' / scale, summed over blocks of markers, with any
+        `unseen_variances` on its diagonal."""
         from scipy.linalg.blas import dsyrk
 
         total = np.zeros((len(self), len(self)), order="F")
@@ -166,4 +235,6 @@ class Genotypes:
                 total = dsyrk(1.0, z.T, 1.0, total, overwrite_c=True)
         for column in range(len(self)):  # dsyrk fills the upper triangle
             total[column + 1 :, column] = total[column, column + 1 :]
+        if (unseen := self.unseen_variances()) is not None:
+            total[np.diag_indices(len(self))] += unseen
         return total.T

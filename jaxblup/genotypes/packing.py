@@ -97,6 +97,32 @@ def sums(codes: Codes, markers: int, ploidy: int) -> tuple[HostIndex, HostVector
     return np.concatenate(calls)[:markers], np.concatenate(totals)[:markers], any_call
 
 
+def missing_by_animal(codes: Codes, counted: HostMask) -> HostIndex:
+    """How many of the counted markers each animal lacks. Two-bit codes are never unpacked."""
+    per_row = markers_per_row(codes)
+    by_row = np.pad(counted, (0, per_row * len(codes) - len(counted))).reshape(-1, per_row)
+    masks = (by_row << _SHIFTS[None, :per_row]).sum(axis=1, dtype=np.uint8)
+    total, first = np.zeros(codes.shape[1], int), 0
+    for block in row_blocks(codes):
+        is_missing = block & block >> 1 if per_row == 4 else block == _MISSING_FRACTION
+        flags = is_missing & masks[first : first + len(block), None]
+        total += np.bitwise_count(flags).sum(axis=0, dtype=np.int32)
+        first += len(block)
+    return total
+
+
+def sums_of_squares(codes: Codes, markers: int, ploidy: int) -> HostVector:
+    """Each marker's sum of squared doses, over its calls."""
+
+    def of(block: Codes) -> HostVector:
+        if markers_per_row(codes) == 4:
+            return tally(block) @ np.array([0.0, 1, 4, 0])
+        doses, called = unpack(block, np.float64, ploidy)
+        return (doses**2 * called).sum(axis=1)
+
+    return np.concatenate([of(block) for block in row_blocks(codes)])[:markers]
+
+
 def join_animals(parts: Sequence[Codes], markers: int, ploidy: int = 2) -> Codes:
     return np.hstack(_alike(parts, [markers] * len(parts), ploidy))
 

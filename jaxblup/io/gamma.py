@@ -2,22 +2,26 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import replace
+from pathlib import Path
 
 import jax
 import numpy as np
 import polars as pl
 import scipy.sparse as sp
 
-from jaxblup.arrays import HostMatrix
+from jaxblup.arrays import HostIndex, HostMatrix
 from jaxblup.build.animals import complete_pedigree
 from jaxblup.covariance.gamma import estimated_gamma
 from jaxblup.exceptions import InputError, listing
 from jaxblup.genotypes.genotypes import Genotypes
+from jaxblup.genotypes.screening import for_single_step
 from jaxblup.io.matrices.ids import HOW_TO_GIVE
 from jaxblup.io.matrices.read import MatrixSource, read_values
+from jaxblup.io.tables.read import as_file, naming, read_table
 from jaxblup.pedigree.pedigree import Pedigree
-from jaxblup.table import positions
+from jaxblup.table import Table, positions
 
 _SINGULAR = 1e-6  # the least eigenvalue of Γ, over the largest
 
@@ -71,6 +75,7 @@ def estimate_gamma(pedigree: Pedigree, genotypes: Genotypes) -> pl.DataFrame:
         [0.5]
     """
     genotypes.require_diploid("Γ")
+    genotypes = for_single_step(genotypes)
     pedigree = complete_pedigree(_all_grouped(pedigree), [genotypes.labels], "the genotypes")
     return gamma_table(pedigree.groups, estimated_gamma(_all_grouped(pedigree), genotypes))
 
@@ -96,6 +101,8 @@ def _in_order(gamma: MatrixSource | float, groups: tuple[str, ...]) -> HostMatri
         if values.shape != (len(groups),) * 2:
             raise InputError(f"Γ needs a row and a column for each of {listing(groups)}.")
         labels, read = read_values(values, groups, "Γ")
+    elif (picked := _picked_by_name(gamma, groups)) is not None:
+        labels, read = read_values(picked, groups, str(as_file(gamma) or "Γ"))
     else:
         try:
             labels, read = read_values(gamma, None, "Γ")
@@ -107,3 +114,31 @@ def _in_order(gamma: MatrixSource | float, groups: tuple[str, ...]) -> HostMatri
         lacking = listing(np.array(groups)[places < 0])
         raise InputError(f"Γ lacks the group(s) {lacking}; it has {listing(labels)}.")
     return sp.csr_array(read).toarray()[np.ix_(places, places)]
+
+
+def _picked_by_name(source: MatrixSource, groups: tuple[str, ...]) -> HostMatrix | None:
+    """Γ from a table whose header and one of whose columns name every group, or else None.
+
+    Unlike the ids of another matrix, the groups are known beforehand. Their column may therefore
+    stand anywhere, and other columns, such as notes, can be passed over.
+    """
+    file = as_file(source)
+    if file is not None and not Path(file.path).is_file():  # a pipe can be read only once
+        return None
+    with suppress(InputError):
+        table = read_table(source, "Γ", naming(groups))
+        columns = [table.find(group) for group in groups]
+        if None in columns or len(set(columns)) < len(groups):
+            return None
+        for column in (column for column in table.columns if column not in columns):
+            if (rows := _rows_of_groups(table, column, groups)) is not None:
+                return np.column_stack([table.take(rows).numbers(group) for group in groups])
+    return None
+
+
+def _rows_of_groups(table: Table, column: str, groups: tuple[str, ...]) -> HostIndex | None:
+    """The row of each group, if the column names each of them exactly once."""
+    labels = table.labels(column).to_list()
+    if any(labels.count(group) != 1 for group in groups):
+        return None
+    return np.array([labels.index(group) for group in groups])

@@ -5,10 +5,12 @@ from collections.abc import Callable
 import numpy as np
 import polars as pl
 
-from jaxblup.arrays import HostMatrix, HostVector
+from jaxblup.arrays import HostIndex, HostMask, HostMatrix, HostVector
 from jaxblup.exceptions import DataWarning, InputError, listing, warn
+from jaxblup.genotypes.call_rates import has_too_few
 from jaxblup.genotypes.genotypes import ASSUMED, Genotypes
 from jaxblup.genotypes.scale import Scale
+from jaxblup.genotypes.screening import with_rates
 from jaxblup.pedigree.pedigree import ONLY_GROUP, Pedigree
 from jaxblup.results.marker_matching import match_markers
 from jaxblup.spelling import respelt
@@ -18,8 +20,13 @@ _ERRORS_APART = 3  # standard errors between the candidates' mean dose and the f
 _UNRELATED = 4  # the most that a batch counts as, since it may be one family
 
 
-def values_from_markers(markers: pl.DataFrame, fitted: Scale, genotypes: Genotypes) -> pl.DataFrame:
-    """base + Σ (dose − ploidy · frequency) · effect, over the markers that each candidate has."""
+def values_from_markers(
+    markers: pl.DataFrame, fitted: Scale, genotypes: Genotypes, min_call_rate: float | None = None
+) -> pl.DataFrame:
+    """base + Σ (dose − ploidy · frequency) · effect, over the markers that each candidate has.
+
+    A candidate with a share of the fit's markers under `min_call_rate` gets no value.
+    """
     ploidy = fitted.ploidy
     if genotypes.ploidy != ploidy:
         raise InputError(
@@ -38,13 +45,39 @@ def values_from_markers(markers: pl.DataFrame, fitted: Scale, genotypes: Genotyp
         markers.get_column(label.replace("effect_", "base_", 1), default=[0.0]) for label in labels
     )
     values = np.tile([base[0] for base in bases], (len(genotypes), 1))
+    calls = np.zeros(len(genotypes), int)
     for rows, codes, is_called in genotypes.blocks():
         here = np.flatnonzero((place >= rows.start) & (place < rows.stop))
         own = place[here] - rows.start
         centred = (to_doses(codes[own]) - means[here, None]) * is_called[own]
         values += centred.T @ effects[here]
+        calls += is_called[own].sum(axis=0)
+    values[_without_value(genotypes.labels, calls, len(place), min_call_rate)] = np.nan
     columns = {label.replace("effect_", "ebv_", 1): ebv for label, ebv in zip(labels, values.T)}
-    return pl.DataFrame({"id": genotypes.labels, **columns})
+    return pl.DataFrame({"id": genotypes.labels, **columns}).fill_nan(None)
+
+
+def _without_value(ids: pl.Series, calls: HostIndex, markers: int, limit: float | None) -> HostMask:
+    """Which candidates fall under the user's lowest call rate. Without such a limit none does, and
+    a warning names those that lack many of the fit's markers."""
+    rates = calls / markers
+    if limit is None:
+        if (is_poor := has_too_few(calls, markers, markers)).any():
+            warn(
+                f"{is_poor.sum():,} candidate(s) have a low call rate at the markers of the fit: "
+                f"{with_rates(ids, rates, is_poor)}. A missing dose takes the marker's mean, so "
+                "their values are drawn towards the average. Impute their genotypes, or leave "
+                "their values empty with min_animal_call_rate=.",
+                DataWarning,
+            )
+        return np.zeros(len(ids), bool)
+    if (is_below := rates < limit).any():
+        warn(
+            f"{is_below.sum():,} candidate(s) get no value, because their call rate at the markers "
+            f"of the fit is under {limit:g}: {with_rates(ids, rates, is_below)}.",
+            DataWarning,
+        )
+    return is_below
 
 
 def with_polygenic(

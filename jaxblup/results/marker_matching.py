@@ -91,6 +91,7 @@ def _places(old: pl.DataFrame, new: pl.DataFrame) -> HostIndex:
     misled = numbered & has_sites & ~(is_twin & _agree_either_way()).fill_null(False)
     named = (by_name >= 0) & ~_where(pairs, misled)
     place = np.where(named, by_name, _by_site(old, new, ~named))
+    place = np.where(place < 0, _by_split_name(old, new), place) if (place < 0).any() else place
     by_number = named & _where(pairs, numbered & ~has_sites)
     shifted = bool((_where(pairs, numbered) & (place != by_name) & (place >= 0)).any())
     _refuse_absent(old, new, place < 0)
@@ -117,6 +118,27 @@ def _by_site(old: pl.DataFrame, new: pl.DataFrame, wanted: HostMask) -> HostInde
     place = np.full(len(old), -1)
     place[best["row"].to_numpy()] = best["place_new"].to_numpy()
     return place
+
+
+def _by_split_name(old: pl.DataFrame, new: pl.DataFrame) -> HostIndex:
+    """Match the parts of a split site by its name and the counted allele; -1 where that fails.
+
+    A .raw file has no positions, and calls s0:G what other formats call s0:A:G.
+    """
+
+    def keys(markers: pl.DataFrame) -> pl.Series:
+        name = pl.col("marker")
+        for allele in (_COUNTED, _OTHER):
+            name = name.str.strip_suffix(":" + allele.fill_null(""))
+        is_named = pl.col("numbered_of").is_null()
+        return markers.select(pl.when(is_named).then(name + ":" + _COUNTED)).to_series()
+
+    if old["site"].count() and new["site"].count():
+        return np.full(len(old), -1)
+    wanted, given = keys(old), keys(new)
+    usable = np.flatnonzero(given.is_unique() & given.is_not_null())
+    place = np.append(usable, -1)[positions(wanted, given.gather(usable))]
+    return np.where(wanted.is_unique(), place, -1)
 
 
 def _refuse_absent(old: pl.DataFrame, new: pl.DataFrame, absent: HostMask) -> None:

@@ -17,6 +17,7 @@ from jaxblup.covariance.marker_step import MarkerStep
 from jaxblup.covariance.single_step import SingleStep
 from jaxblup.exceptions import ConvergenceWarning, InputError, warn
 from jaxblup.genotypes.genotypes import Genotypes
+from jaxblup.genotypes.screening import for_markers_alone
 from jaxblup.kernels.blocks import multiply
 from jaxblup.model.model import Model
 from jaxblup.model.named import at_variances
@@ -186,8 +187,11 @@ def _split(model: Model, variances: GivenVariances, solution: Solution, name: st
             "model (with its response), and the variances, that it was solved for, to a low tol.",
             ConvergenceWarning,
         )
-    assert model.description.genotypes is not None
-    return _Split(model, solution, name, model.description.genotypes, to_host(dual)[..., 0])
+    genotypes = model.description.genotypes
+    assert genotypes is not None
+    if model.description.terms[name].function != "single_step":
+        genotypes = for_markers_alone(genotypes)
+    return _Split(model, solution, name, genotypes, to_host(dual)[..., 0])
 
 
 @jax.jit(static_argnames="name")

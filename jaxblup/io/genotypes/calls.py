@@ -22,9 +22,11 @@ class Reading:
     family_ids: bool = False
     missing: Sequence[str] = ()
     fitted: Scale | None = None  # of the genotypes of the fit, if these are its candidates
+    vcf_field: str = "auto"
 
     def __post_init__(self) -> None:
         choose("genotype coding", self.coding, ("auto", "012", "-101", "01"))
+        choose("VCF field", self.vcf_field, ("auto", "GT", "DS"))
         if self.ploidy is not None and self.ploidy not in range(1, HIGHEST_PLOIDY + 1):
             raise InputError(
                 f"A ploidy is a whole number from 1 to {HIGHEST_PLOIDY}, not {self.ploidy!r}."
@@ -35,6 +37,10 @@ class Reading:
             raise InputError(
                 f"{name} is {kind}, which has a coding of its own. Leave out --genotype-coding."
             )
+
+    def refuse_vcf_field(self, name: str) -> None:
+        if self.vcf_field != "auto":
+            raise InputError(f"{name} is no VCF. Leave out --vcf-field.")
 
     def refuse_family_ids(self, name: str) -> None:
         if self.family_ids:
@@ -54,9 +60,11 @@ def name_markers(markers: pl.DataFrame) -> pl.DataFrame:
     """A marker called . takes its number, and those that share a name and a site their alleles."""
     name = pl.col("marker")
     unnamed = name.is_null() | name.is_in([".", ""])
-    if "position" in markers.columns:
-        shared = ~unnamed & (pl.len().over("marker", "chromosome", "position") > 1)
-        in_full = pl.concat_str("marker", "other_allele", "allele", separator=":")
+    if "allele" in markers.columns:  # a .raw file has no positions, and may lack the other allele
+        site = [column for column in ("chromosome", "position") if column in markers.columns]
+        alleles = [column for column in ("other_allele", "allele") if column in markers.columns]
+        shared = ~unnamed & (pl.len().over("marker", *site) > 1)
+        in_full = pl.concat_str("marker", *alleles, separator=":", ignore_nulls=True)
         markers = markers.with_columns(marker=pl.when(shared).then(in_full).otherwise(name))
     if not markers.select(unnamed.any()).item():
         return markers

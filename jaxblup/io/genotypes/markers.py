@@ -10,9 +10,10 @@ import polars as pl
 from jaxblup.arrays import HostVector
 from jaxblup.exceptions import InputError
 from jaxblup.genotypes.genotypes import ASSUMED, Genotypes
+from jaxblup.genotypes.quality import warn_of_duplicates
 from jaxblup.genotypes.scale import Scale
 from jaxblup.io.genotypes.calls import Reading, as_written
-from jaxblup.io.genotypes.read import as_genotypes, read_calls
+from jaxblup.io.genotypes.read import as_genotypes, check_animal_call_rate, read_calls
 from jaxblup.io.source import MissingCodes, TableSource
 from jaxblup.io.tables.read import as_words, naming, read_table, require_distinct
 from jaxblup.pedigree.pedigree import Pedigree
@@ -31,6 +32,8 @@ def predict_genotypes(
     coding: str = "auto",
     ploidy: int | None = None,
     family_ids: bool = False,
+    vcf_field: str = "auto",
+    min_animal_call_rate: float | None = None,
     polygenic: TableSource | None = None,
     pedigree: Pedigree | None = None,
 ) -> pl.DataFrame:
@@ -43,8 +46,10 @@ def predict_genotypes(
     Args:
         markers: The result of `marker_effects`, as a frame or as the path of markers.csv.
         genotypes: From `read_genotypes`, or a path or a frame that it takes.
-        missing, coding, ploidy, family_ids: As in `read_genotypes`. What the candidates' own codes
-            do not show is taken from the fit.
+        missing, coding, ploidy, family_ids, vcf_field: As in `read_genotypes`. What the candidates'
+            own codes do not show is taken from the fit.
+        min_animal_call_rate: A candidate that is called at a smaller share of the fit's markers
+            gets no value. By default all get one, and a warning names those under 0.8.
         polygenic: The result of `polygenic_effects`, as a frame or as the path of polygenic.csv.
         pedigree: From `read_pedigree`, with the candidates. One that is not in `polygenic` gets its
             parent average.
@@ -57,17 +62,20 @@ def predict_genotypes(
         >>> jb.predict_genotypes(markers, {"id": ["a", "b"], "snp1": [2, 0]}).rows()
         [('a', 3.0), ('b', -3.0)]
     """
+    check_animal_call_rate(min_animal_call_rate)
     table = read_table(markers, "marker effects", naming(["marker", "allele", "frequency"]))
     effects, fitted = _effects(table), _scale(table)
-    reading = Reading(str(coding), ploidy, family_ids, as_words(missing), fitted)
+    reading = Reading(str(coding), ploidy, family_ids, as_words(missing), fitted, vcf_field)
     if not isinstance(genotypes, Genotypes):
-        genotypes = as_genotypes(read_calls(genotypes, reading))
-    elif reading.missing or coding != "auto" or ploidy or family_ids:
+        calls = read_calls(genotypes, reading)
+        genotypes = as_genotypes(calls)
+        warn_of_duplicates(genotypes, calls.name)
+    elif reading.missing or coding != "auto" or ploidy or family_ids or vcf_field != "auto":
         raise InputError(
-            "These genotypes are already read. Give missing, coding, ploidy and family_ids "
-            "to read_genotypes."
+            "These genotypes are already read. Give missing, coding, ploidy, family_ids and "
+            "vcf_field to read_genotypes."
         )
-    values = values_from_markers(effects, fitted, genotypes)
+    values = values_from_markers(effects, fitted, genotypes, min_animal_call_rate)
     if polygenic is not None:
         return with_polygenic(values, _polygenic(polygenic, values.columns[1:]), pedigree)
     if pedigree is not None:

@@ -10,13 +10,11 @@ from jaxtyping import UInt8
 from jaxblup.arrays import HostVector
 from jaxblup.exceptions import DataWarning, InputError, listing, warn
 from jaxblup.genotypes.packing import Codes, markers_at_once, pack_markers, pack_whole
-from jaxblup.io.decoding import read_text
 from jaxblup.io.genotypes.calls import Calls, Reading
 from jaxblup.io.genotypes.coding import blank_missing, warn_of_passed_over
 from jaxblup.io.genotypes.formats import unpacked, without_gz
+from jaxblup.io.genotypes.plink_labels import read_bim, read_fam
 from jaxblup.io.source import File
-from jaxblup.io.tables.delimited import SPACES, split_text
-from jaxblup.io.tables.layout import refuse_ragged
 from jaxblup.io.tables.wide import Wide
 
 _BY_MARKER, _BY_ANIMAL = b"\x6c\x1b\x01", b"\x6c\x1b\x00"
@@ -24,6 +22,7 @@ _BY_MARKER, _BY_ANIMAL = b"\x6c\x1b\x01", b"\x6c\x1b\x00"
 _DOSES_IN_BYTE = np.array([2, 3, 1, 0], np.uint8)[np.arange(256)[:, None] >> [0, 2, 4, 6] & 3]
 # The same four doses as one word, in the bits that the first of a row's four markers has.
 _WORDS = _DOSES_IN_BYTE.view(np.uint32)[:, 0]
+_ROWS_TO_TELL = 50  # of a .bed file; in fewer, a real animal may have nothing but zeros
 
 
 def read_bed(file: File, reading: Reading) -> Calls:
@@ -34,10 +33,9 @@ def read_bed(file: File, reading: Reading) -> Calls:
         if stream.read(3) not in (_BY_MARKER, _BY_ANIMAL):
             raise InputError(f"{path} does not begin as a PLINK .bed file does.")
     fam, bim = _companion(path, ".fam"), _companion(path, ".bim")
-    families, animals, *_ = _fields(fam, file.encoding)
-    chromosomes, names, _, places, counted, other = _fields(bim, file.encoding)
+    families, animals = read_fam(fam, file.encoding)
+    markers = _markers(*read_bim(bim, file.encoding))
     ids = plink_ids(families, animals, str(fam), reading)
-    markers = _markers(names, counted, other, chromosomes, places)
     return Calls(str(file), ids, markers, _bed_codes(path, len(ids), len(markers)))
 
 
@@ -56,15 +54,6 @@ def _companion(bed: Path, suffix: str) -> Path:
         if plain.with_suffix(ending).exists():
             return plain.with_suffix(ending)
     raise InputError(f"Cannot read {plain}, which {bed} needs beside it: there is no such file.")
-
-
-def _fields(path: Path, encoding: str | None) -> list[pl.Series]:
-    """The six columns of a .fam or .bim file, which may use tabs or spaces."""
-    grid = split_text(read_text(path, encoding), str(path), SPACES)
-    if not len(grid.rows):
-        raise InputError(f"{path} is empty.")
-    refuse_ragged(str(path), grid.rows, grid.lines, grid.rows.list.len().to_numpy(), 6)
-    return [grid.rows.list.get(column) for column in range(6)]
 
 
 def _markers(
@@ -91,8 +80,10 @@ def _bed_codes(path: Path, animals: int, markers: int) -> Codes:
     codes = np.empty((-(-markers // 4), animals), np.uint8)
     misfit = InputError(
         f"Cannot read {path} with its .bim and .fam files: it is not of the size that "
-        f"{markers:,} markers and {animals:,} animals take."
+        f"{markers:,} markers and {animals:,} animals take. The .bed file is cut short, or the "
+        "three files do not belong together. Write all three again with plink --make-bed."
     )
+    last_bytes: list[UInt8[np.ndarray, " rows"]] = []
     with unpacked(path) as stream:
 
         def next_rows(rows: int, columns: int) -> UInt8[np.ndarray, "rows bytes"]:
@@ -100,9 +91,12 @@ def _bed_codes(path: Path, animals: int, markers: int) -> Codes:
             data = np.frombuffer(stream.read(size), np.uint8)
             if len(data) < size:
                 raise misfit
-            return data.reshape(rows, -1)
+            data = data.reshape(rows, -1)
+            last_bytes.append(data[:, -1].copy())
+            return data
 
-        if stream.read(3) == _BY_MARKER:
+        is_by_marker = stream.read(3) == _BY_MARKER
+        if is_by_marker:
             step = markers_at_once(8 * animals)  # few enough for the cache
             for first in range(0, markers, step):
                 data = next_rows(min(step, markers - first), animals)
@@ -113,7 +107,39 @@ def _bed_codes(path: Path, animals: int, markers: int) -> Codes:
                 codes[:, [animal]] = pack_whole(doses[:, None])
         if stream.read(1):
             raise misfit
+    if is_by_marker:
+        _warn_if_lines_are_miscounted(path, np.concatenate(last_bytes), animals, "animal", ".fam")
+    else:
+        _warn_if_lines_are_miscounted(path, np.concatenate(last_bytes), markers, "marker", ".bim")
     return codes
+
+
+def _warn_if_lines_are_miscounted(
+    path: Path, last_bytes: UInt8[np.ndarray, " rows"], lines: int, unit: str, suffix: str
+) -> None:
+    """A byte holds four calls, so the size of a .bed file hides up to three lost or added lines.
+
+    The last byte of each row shows them. Its spare bits are zeros, or with some writers another
+    constant, whereas real calls vary from row to row.
+    """
+    last = (lines - 1) % 4
+    places = last_bytes[:, None] >> np.array([[0, 2, 4, 6]], np.uint8) & 3
+    spare = places[:, last + 1 :]
+    remedy = f"Restore the {suffix} file that was written with it, and remove {unit}s with PLINK."
+    if (varies := (spare != spare[:1]).any(axis=0)).any():
+        warn(
+            f"{path} holds calls after the last of the {lines:,} {unit}s in its {suffix} file, "
+            f"which seems to have lost {varies.sum()} line(s). Every {unit} after a lost line then "
+            f"has the genotypes of another. {remedy}",
+            DataWarning,
+        )
+    elif last and len(places) >= _ROWS_TO_TELL and not places[:, last:].any():
+        warn(
+            f"{path} holds only zeros for the last of the {lines:,} {unit}s in its {suffix} file, "
+            f"which seems to have a line too many. Every {unit} after an added line then has the "
+            f"genotypes of another. {remedy}",
+            DataWarning,
+        )
 
 
 def _by_fours(data: UInt8[np.ndarray, "markers bytes"]) -> Codes:
