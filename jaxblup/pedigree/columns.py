@@ -4,10 +4,6 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import numpy as np
-import polars as pl
-
-from jaxblup.arrays import HostVector
 from jaxblup.exceptions import InputError, PedigreeWarning, listing, warn
 from jaxblup.pedigree.id_column import (
     REMEDY,
@@ -16,14 +12,17 @@ from jaxblup.pedigree.id_column import (
     is_unnamed,
     leading_columns,
 )
-from jaxblup.table import Table, positions
+from jaxblup.table import Table
 
 _NAMES = {
     "id": "id animal individual indiv ind progeny calf offspring self iid anim tier line genotype",
-    "sire": "sire father dad pat pid vater pere père padre male parent1",
-    "dam": "dam mother mum mom mat mid mutter mere mère madre female parent2",
+    "sire": "sire father dad pat pid vater pere père padre male parent1 "
+    "maleparent maleparentaccession pollenparent paternalparent",
+    "dam": "dam mother mum mom mat mid mutter mere mère madre female parent2 "
+    "femaleparent femaleparentaccession seedparent maternalparent",
     "mgs": "mgs maternalgrandsire damsire",
-    "born": "born birth birthyear birthdate yob dob byear yearofbirth dateofbirth year",
+    "born": "born birth birthyear birthdate yob dob byear yearofbirth dateofbirth year "
+    "birthday yearborn dateborn",
     "sex": "sex gender",
 }
 
@@ -108,28 +107,3 @@ def _refuse_unnamed_parent(table: Table, animal: str) -> None:
             cells = table.animals(column).drop_nulls()
             if cells.n_unique() > 2 and cells.is_in(ids).sum() > 0.9 * len(cells):
                 raise InputError(f"{table.source}: is '{column}' a parent? {REMEDY}")
-
-
-def _years(text: pl.Series) -> pl.Series:
-    text = text.str.normalize("NFKC").str.replace(r"^([12])[.,\s](\d{3})$", "${1}${2}")
-    year = text.str.extract(r"^([0-9]{1,4})$")
-    for in_a_date in (r"^((19|20)[0-9]{2})[0-9]{4}$", r"\b([0-9]{4})\b"):
-        year = year.fill_null(text.str.extract(in_a_date))
-    return year.cast(pl.Float64)
-
-
-def birth_years(table: Table, column: str) -> HostVector:
-    """The year in a column of years or dates; NaN where there is none."""
-    text = table.labels(column)
-    distinct = text.drop_nulls().unique()
-    year = _years(distinct).extend_constant(None, 1).gather(positions(text, distinct))
-    unread = np.flatnonzero(year.is_null() & table.animals(column).is_not_null())
-    if len(unread):
-        first = f"{table.where(unread[0], column)}: '{text[int(unread[0])]}'"
-        warn(
-            f"{first} shows no year of birth; {len(unread):,} such cell(s) count as unknown.",
-            PedigreeWarning,
-        )
-    years = year.to_numpy(writable=True)
-    years[years == 0] = np.nan
-    return years

@@ -8,11 +8,18 @@ import polars as pl
 from jaxblup import limits
 from jaxblup.arrays import HostIndex, HostVector, places_of
 from jaxblup.exceptions import InputError, PedigreeError, PedigreeWarning, listing, warn
-from jaxblup.pedigree.columns import PedigreeColumns, birth_years, find_columns
+from jaxblup.pedigree.births import Births, read_births
+from jaxblup.pedigree.columns import PedigreeColumns, find_columns
 from jaxblup.pedigree.faults import SIDES, Fault, Names, Parents, conflicts, loops, oddities
-from jaxblup.pedigree.groups import parent_codes, split_groups, warn_of_undeclared_groups
+from jaxblup.pedigree.groups import (
+    classes_of,
+    parent_codes,
+    split_groups,
+    warn_of_undeclared_groups,
+)
 from jaxblup.pedigree.id_column import REMEDY, from_plink
 from jaxblup.pedigree.pedigree import Pedigree
+from jaxblup.pedigree.placeholders import warn_of_placeholders
 from jaxblup.pedigree.tracing import inbreeding_coefficients
 from jaxblup.spelling import DIFFER, lookalikes
 from jaxblup.table import Table, comparable, positions
@@ -44,7 +51,8 @@ def compile_pedigree(
     unknown = animal.clear(len(table))
     named = [table.animals(c) if c else unknown for c in (columns.sire, columns.dam)]
     codes = parent_codes(table, animal, named, groups)
-    named, group_names, group_of = split_groups(table, named, codes, bool(groups), group_by)
+    classes = classes_of(table, group_by, columns.born)
+    named, group_names, group_of = split_groups(table, named, codes, bool(groups), classes)
     _check_groups(group_names, group_variance, columns.dam_share)
 
     ids, row_animal, given = _number(animal, named)
@@ -54,10 +62,14 @@ def compile_pedigree(
     names = Names(ids, np.where(has_row, table.lines[first_row], 0), table.unit)
     _refuse_wrong_columns(table.source, columns, row_animal, given, first_row)
     _warn_of_spellings(table.source, ids)
-    warn_of_undeclared_groups(table.source, ids, int(has_row.sum()), given, bool(group_names))
     parents = np.where(has_row[:, None], given[first_row], -1).astype(np.int32)
-    years = birth_years(table, columns.born) if columns.born else np.full(len(table), np.nan)
-    years = np.where(has_row, years[first_row], np.nan)
+    with_row = int(has_row.sum())
+    if not warn_of_undeclared_groups(table.source, ids, with_row, given, bool(group_names)):
+        warn_of_placeholders(table.source, ids, with_row, parents)
+    births = Births(np.full(len(table), np.nan), [])
+    if columns.born:
+        births = read_births(table, columns.born, np.append(first_row, -1)[given])
+    years = np.where(has_row, births.years[first_row], np.nan)
 
     # Groups are numbered after the animals, so that rows that differ in a group conflict too.
     coded = np.where(group_of >= 0, len(ids) + group_of, given)
@@ -76,7 +88,7 @@ def compile_pedigree(
         "added as founders: {:,} parent(s) without a row": (~has_row).sum(),
     }
     notes = [note.format(count) for note, count in counts.items() if count] + notes
-    notes = [f"columns: {columns}", *notes]
+    notes = [f"columns: {columns}", *notes, *births.notes]
     notes += [] if inbreeding else ["inbreeding is ignored"]
     order = _for_locality(parents, depth)
     parents = places_of(order, len(ids))[parents[order]]

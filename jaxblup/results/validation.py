@@ -10,13 +10,14 @@ import numpy as np
 import polars as pl
 
 from jaxblup.arrays import HostIndex, HostMask, to_device, to_host
-from jaxblup.exceptions import AliasingWarning, InputError, listing, warn
+from jaxblup.exceptions import AliasingWarning, DataWarning, InputError, listing, warn
 from jaxblup.model.estimability import TraitDesign, with_ranks
 from jaxblup.model.masking import masked
 from jaxblup.model.model import Model
 from jaxblup.model.named import at_variances
 from jaxblup.model.random import RandomTerm
 from jaxblup.model.variances import GivenVariances
+from jaxblup.pedigree.births import passes_2000
 from jaxblup.solve.blup import blup
 from jaxblup.solve.solution import location_of
 from jaxblup.table import positions
@@ -158,6 +159,12 @@ def late_records(model: Model, dates: Any, cut: Any) -> HostMask:
     text = pl.concat([of_records, pl.Series([str(cut)])]).str.strip_chars()  # the cut comes last
     numbers = text.cast(pl.Float64, strict=False).fill_nan(None)
     iso = text.str.extract(r"^(\d{4}-\d\d-\d\d)")
+    if not numbers.null_count() and passes_2000(numbers.to_numpy()):
+        warn(
+            "The dates look like two-digit years on both sides of 2000. They are compared as "
+            "numbers, so 99 comes after 01; write the years and the cut with four digits.",
+            DataWarning,
+        )
     for values in (numbers, iso):
         if not values.null_count():
             return (values[:-1] >= values[-1]).to_numpy()
