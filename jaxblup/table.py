@@ -31,6 +31,7 @@ class Table:
     decimal: str | None = None  # None: each column shows its own mark
     missing: tuple[str, ...] = ()
     named_by_user: bool = False  # the columns' names were given, not found
+    columns_option: str | None = None  # the command's option that gives them, if it has one
     _labels: dict[str, pl.Series] = field(default_factory=dict, init=False)
     _animals: dict[str, pl.Series] = field(default_factory=dict, init=False)
 
@@ -74,7 +75,8 @@ class Table:
 
     def lacks(self, column: str) -> str:
         unnamed = all(re.fullmatch(r"V\d+", own) for own in self.columns)
-        advice = " No header is found; use these names, or give others with --columns." * unnamed
+        remedy = how_to_name_columns(self.columns_option)
+        advice = f" No header is found; {remedy}." * unnamed
         return f"{self.source} has no column '{column}'. {suggestion(column, self.columns)}{advice}"
 
     def raw(self, column: str) -> pl.Series:
@@ -226,6 +228,11 @@ class Table:
         stray = text.str.contains(other, literal=True) & ~grouped
         self.refuse(column, stray, f"is not a number with the decimal mark '{mark}' (--decimal)")
         return text.str.replace_all(other, "", literal=True).str.replace(",", ".", literal=True)
+
+
+def how_to_name_columns(option: str | None) -> str:
+    """The remedy for a file without a header, given the command's option for that file, if any."""
+    return "add a header" + (f", or name the columns with {option}" if option else "")
 
 
 def folded(name: str) -> str:

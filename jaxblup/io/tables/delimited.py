@@ -11,6 +11,7 @@ import polars as pl
 
 from jaxblup.arrays import HostIndex
 from jaxblup.exceptions import InputError
+from jaxblup.io.tables.guard import unguarded
 
 SPACES = " "  # any run of blanks
 _SEPARATORS = ("\t", ";", "|", ",", SPACES)  # in order of trust
@@ -28,6 +29,12 @@ class Grid(NamedTuple):
 
 
 def split_text(text: str, name: str, separator: str | None) -> Grid:
+    grid = _split(text, name, separator)
+    may_be_guarded = "'" in text and re.search("'[=+@-]", text)
+    return grid._replace(rows=unguarded(grid.rows)) if may_be_guarded else grid
+
+
+def _split(text: str, name: str, separator: str | None) -> Grid:
     text, separator = without_declaration(text, separator)
     lines = pl.Series([text]).str.split("\n")[0]
     used = lines.str.contains(r"[^\s,;|\"]") & ~lines.str.starts_with("```")

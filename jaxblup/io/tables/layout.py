@@ -11,10 +11,10 @@ from jaxblup import limits
 from jaxblup.arrays import HostIndex
 from jaxblup.exceptions import DataWarning, InputError, listing, warn
 from jaxblup.io.tables.delimited import Grid
-from jaxblup.table import MISSING
+from jaxblup.table import MISSING, how_to_name_columns
 
 Recogniser = Callable[[Sequence[str]], int]  # how many of the wanted columns a row names
-_SEARCHED = 50
+HEADER_ROWS_SEARCHED = 50
 _NUMBER = re.compile(r"[+-]?[\d.,]*\d[\d.,]*([eE][+-]?\d+)?")
 _TOTAL = re.compile(r"(grand |sub)?totals?:?|sum:?|mean:?|average:?|summe|gesamt", re.I)
 _UNIT = re.compile(r"[(\[].*[)\]]|")
@@ -27,7 +27,9 @@ class Layout(NamedTuple):
 
 def top_rows(grid: Grid) -> list[list[str]]:
     """The first rows, with a header's leading # taken off."""
-    rows = [[cell.strip() for cell in row] for row in grid.rows.head(4 * _SEARCHED).to_list()]
+    rows = [
+        [cell.strip() for cell in row] for row in grid.rows.head(4 * HEADER_ROWS_SEARCHED).to_list()
+    ]
     for row in rows:
         if row[0].startswith("#") and len(row) > 1:
             row[0] = row[0].lstrip("# ")
@@ -42,15 +44,20 @@ def trimmed(row: list[str]) -> list[str]:
     return row[: max(filled, default=0)]
 
 
-def lay_out(grid: Grid, name: str, recognise: Recogniser, given: Sequence[str] | None) -> Layout:
-    """Columns without a header, or without a name in it, are called V1, V2 and so on."""
+def lay_out(
+    grid: Grid, name: str, recognise: Recogniser, given: Sequence[str] | None, option: str | None
+) -> Layout:
+    """Columns without a header, or without a name in it, are called V1, V2 and so on.
+
+    `given` replaces their names, and `option` is how the command takes those, if it does.
+    """
     if not len(grid.rows):
         raise InputError(f"{name} is empty.")
     counts, top = grid.rows.list.len().to_numpy().astype(int), top_rows(grid)
     remark = grid.rows.list.first().str.contains(r"^\s*#").to_numpy()
     width = _usual_width(counts if remark.all() else counts[~remark])
     limits.enforce(f"columns in {name}", width, limits.COLUMNS)
-    header = _find_header(top, remark, width, recognise, given, name)
+    header = _find_header(top, remark, width, recognise, given, name, option)
     if header is None:
         names, first = [""] * width, _first_data_row(top, remark, width)
         if first > remark[:first].sum():
@@ -76,7 +83,7 @@ def lay_out(grid: Grid, name: str, recognise: Recogniser, given: Sequence[str] |
         repeats = frame.select(pl.all_horizontal(named)).to_series()
         frame, lines = frame.filter(~repeats), lines[~repeats.to_numpy()]
     _refuse_margins(name, frame, lines)
-    return Layout(_named(frame, names, given, name), lines)
+    return Layout(_named(frame, names, given, name, option), lines)
 
 
 def _usual_width(counts: HostIndex) -> int:
@@ -92,6 +99,7 @@ def _find_header(
     recognise: Recogniser,
     given: Sequence[str] | None,
     name: str,
+    option: str | None,
 ) -> int | None:
     """The row that names most wanted columns; failing that, the first full row if it is words
     above numbers."""
@@ -104,7 +112,7 @@ def _find_header(
         others = {cell for row in top if row != top[i] for cell in row}
         return any(c in others or _NUMBER.fullmatch(c) or c.lower() in MISSING for c in top[i] if c)
 
-    hits = {i: recognise(row) for i, row in enumerate(top[:_SEARCHED]) if is_full(row)}
+    hits = {i: recognise(row) for i, row in enumerate(top[:HEADER_ROWS_SEARCHED]) if is_full(row)}
     hits = {i: n for i, n in hits.items() if n > 1 or (n and not is_data(i))}
     if hits:
         return max(hits, key=lambda i: (hits[i], len(top[i]) == width))
@@ -118,7 +126,7 @@ def _find_header(
         return None
     raise InputError(
         f"{name}: is '{listing(top[first])}' a header? It names no column that is needed. "
-        "Rename the columns or, if it is data, name them with --columns (or --pedigree-columns)."
+        f"Rename the columns or, if it is data, {how_to_name_columns(option)}."
     )
 
 
@@ -176,7 +184,11 @@ def _refuse_margins(name: str, frame: pl.DataFrame, lines: HostIndex) -> None:
 
 
 def _named(
-    frame: pl.DataFrame, names: list[str], given: Sequence[str] | None, name: str
+    frame: pl.DataFrame,
+    names: list[str],
+    given: Sequence[str] | None,
+    name: str,
+    option: str | None,
 ) -> pl.DataFrame:
     if given is not None:
         if len(given) > len(names):
@@ -188,9 +200,8 @@ def _named(
     for column, own in zip(frame, names):
         own = " ".join(own.split()) or column.name
         if own in columns and not columns[own].equals(column):
-            raise InputError(
-                f"{name} has two columns called '{own}'; rename one, or use --columns."
-            )
+            other_way = f", or use {option}" if option else ""
+            raise InputError(f"{name} has two columns called '{own}'; rename one{other_way}.")
         columns[own] = column
     return pl.DataFrame(columns)
 

@@ -22,6 +22,12 @@ from jaxblup.model.terms import Formula
 from jaxblup.table import Table, folded
 
 _SMALLER = "Leave out the columns that are not needed, or save it as Parquet."
+# The command's options that name a file's columns and choose its sheet. Other files have none.
+_OPTIONS = {
+    "records": ("--columns", "--sheet"),
+    "candidates": ("--columns", "--sheet"),
+    "pedigree": ("--pedigree-columns (--columns in `jaxblup pedigree`)", "--pedigree-sheet"),
+}
 
 
 def naming(columns: Sequence[str]) -> Recogniser:
@@ -41,7 +47,7 @@ def read_table(source: Any, what: str, recognise: Recogniser, missing: Sequence[
     file = as_file(source)
     if file is None:
         return replace(_from_frame(as_frame(source, what), f"the {what}"), missing=tuple(missing))
-    table = _from_file(file, recognise)
+    table = _from_file(file, recognise, *_OPTIONS.get(what, (None, None)))
     return replace(table, missing=tuple(missing), named_by_user=file.columns is not None)
 
 
@@ -57,7 +63,9 @@ def _from_frame(frame: pl.DataFrame, name: str) -> Table:
     return Table(frame, name, np.arange(frame.height), "row", decimal=None)
 
 
-def _from_file(file: File, recognise: Recogniser) -> Table:
+def _from_file(
+    file: File, recognise: Recogniser, columns_option: str | None, sheet_option: str | None
+) -> Table:
     name, data = str(file), read_bytes(Path(file.path))
     if file.columns is not None:
         wanted, given = recognise, naming(file.columns)
@@ -74,15 +82,14 @@ def _from_file(file: File, recognise: Recogniser) -> Table:
     if data.startswith(b"PK\x03\x04"):
         from jaxblup.io.tables.spreadsheet import read_sheet
 
-        grid = read_sheet(data, name, file.sheet, recognise)
+        grid = read_sheet(data, name, file.sheet, recognise, sheet_option)
     else:
         limits.enforce_memory(f"Reading {name}", limits.TABLE_COPIES * len(data), _SMALLER)
         grid = split_text(decode(data, name, file.encoding), name, file.delimiter)
-    frame, lines = lay_out(grid, name, recognise, file.columns)
-    if b"'" in data:  # undo the guard of `write_csv`
-        frame = frame.select(pl.all().str.replace(r"^'('*[=+@-])", "${1}"))
+    frame, lines = lay_out(grid, name, recognise, file.columns, columns_option)
     unit = "line" if grid.separator else "row"
-    return Table(frame, name, lines, unit, file.decimal or decimal_mark(frame, grid.separator))
+    decimal = file.decimal or decimal_mark(frame, grid.separator)
+    return Table(frame, name, lines, unit, decimal, columns_option=columns_option)
 
 
 def _parquet(data: bytes, file: File) -> pl.DataFrame:
