@@ -16,7 +16,7 @@ from jaxblup.selection.contributions import (
     Contributions,
     contributions_of,
     through_errors,
-    through_matrix,
+    through_given_matrix,
     through_pedigree,
 )
 
@@ -26,6 +26,7 @@ def optimum_contributions(
     *,
     pedigree: Pedigree | TableSource | None = None,
     matrix: Matrix | MatrixSource | None = None,
+    kinship: bool | None = None,
     max_coancestry: float,
     ebv: str | None = None,
     fit: Fit | None = None,
@@ -42,6 +43,8 @@ def optimum_contributions(
             least and most bound each share.
         pedigree: From `read_pedigree`, or anything that it takes.
         matrix: In its place, relationships from `read_matrix`, or anything that it takes.
+        kinship: True if the matrix holds kinships, A / 2, and False if it holds relationships.
+            Without it, a matrix whose diagonal is near 0.5 is refused.
         max_coancestry: The limit on c' A c / 2.
         ebv: The column of merit. By default ebv, else ebv_index, else the only one like ebv_L.
         fit: The one that the merits come from, for the errors of its first genetic term.
@@ -60,6 +63,8 @@ def optimum_contributions(
     """
     if (pedigree is None) == (matrix is None):
         raise InputError("Give either a pedigree or a matrix.")
+    if kinship is not None and matrix is None:
+        raise InputError("--kinship (kinship=) describes a matrix; leave it out with a pedigree.")
     if fit is None and (max_error_variance is not None or index is not None):
         raise InputError("The error variance, and its index, need fit=.")
     table = read_table(
@@ -67,7 +72,7 @@ def optimum_contributions(
     )
     own = candidates_in(table, ebv)
     if pedigree is None:
-        related = through_matrix(own, *as_matrix(matrix))
+        related = through_given_matrix(own, *as_matrix(matrix), kinship)
     elif isinstance(pedigree, Pedigree):
         related = through_pedigree(own, pedigree)
     else:

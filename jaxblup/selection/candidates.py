@@ -65,13 +65,33 @@ def candidates_in(table: Table, column: str | None) -> Candidates:
     groups = _groups(table)
     for name, members in groups.items():
         least, most, total = lower[members].sum(), upper[members].sum(), 1 / len(groups)
-        if not least - _ROUNDING <= total <= most + _ROUNDING:
+        lower[members] -= _rounding_to_undo(lower[members], least - total)
+        upper[members] += _rounding_to_undo(upper[members], total - most)
+        if not lower[members].sum() - _ROUNDING <= total <= upper[members].sum() + _ROUNDING:
             raise InputError(
                 f"{table.source}: the {name} must contribute {total:g} in all, but their bounds "
-                f"allow only from {least:.6g} to {most:.6g}."
+                f"allow only from {least:.6g} to {most:.6g}. Widen the bounds or, if they "
+                "are rounded, give them with more digits."
             )
     region = Region(lower, upper, list(groups.values()), [1 / len(groups)] * len(groups))
     return Candidates(table, ids, merits, region)
+
+
+def _rounding_to_undo(bounds: HostVector, gap: float) -> HostVector:
+    """How far each bound must give way to close a gap in their sum, if rounding can explain it.
+
+    150 bounds of 0.003333 are meant to sum to 0.5. Each may have lost half a unit of its last
+    digit, where it is taken to have from three to seven. If that is too little, none gives way.
+    """
+    if gap <= _ROUNDING:
+        return np.zeros(len(bounds))
+    first_digit = 10.0 ** np.floor(np.log10(np.where(bounds > 0, bounds, 1)))
+    last_digit = first_digit / 1e6
+    for unit in (first_digit / 10**later_digits for later_digits in (5, 4, 3, 2)):
+        is_multiple = np.isclose(np.round(bounds / unit) * unit, bounds, rtol=1e-7, atol=0)
+        last_digit = np.where(is_multiple, unit, last_digit)
+    room = np.where(bounds > 0, last_digit / 2, 0)
+    return room * gap / room.sum() if gap <= room.sum() else np.zeros(len(bounds))
 
 
 def _warn_of_near_names(table: Table) -> None:

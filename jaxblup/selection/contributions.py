@@ -9,7 +9,8 @@ import scipy.sparse as sp
 from jaxblup.arrays import HostIndex, HostVector
 from jaxblup.covariance.additive import Metafounded
 from jaxblup.covariance.base import Covariance
-from jaxblup.exceptions import InputError
+from jaxblup.covariance.kinships import is_low_for_relationships, looks_like_kinships
+from jaxblup.exceptions import DataWarning, InputError, warn
 from jaxblup.inference.analysis import Analysis
 from jaxblup.model.functions import Functions
 from jaxblup.model.index import IndexWeights, index_weights
@@ -73,6 +74,37 @@ def through_pedigree(candidates: Candidates, pedigree: Pedigree) -> Product:
 def through_matrix(candidates: Candidates, labels: pl.Series, structure: Covariance) -> Product:
     rows = candidates.among(labels, "the matrix")
     return lambda c: structure.host_matvec(_spread(c, rows, structure.size))[rows, 0]
+
+
+def through_given_matrix(
+    candidates: Candidates, labels: pl.Series, structure: Covariance, kinship: bool | None
+) -> Product:
+    """A among the candidates, from the user's matrix. If that holds kinships, A is twice it."""
+    times = through_matrix(candidates, labels, structure)
+    if kinship is None:
+        _check_scale(structure.host_diagonal())
+    return (lambda c: 2 * times(c)) if kinship else times
+
+
+def _check_scale(diagonal: HostVector) -> None:
+    """Kinships that are taken for relationships would allow twice the coancestry asked for."""
+    finding = f"The matrix has a mean diagonal of {diagonal.mean():.3g}"
+    remedy = (
+        "If it holds kinships (A / 2), give --kinship (kinship=True); if it does hold "
+        "relationships, give --no-kinship (kinship=False)."
+    )
+    if looks_like_kinships(diagonal):
+        raise InputError(
+            f"{finding}, as a kinship matrix has, while relationships have 1 + F there. Read as "
+            f"relationships, kinships would allow twice the coancestry that is asked for. {remedy}"
+        )
+    if is_low_for_relationships(diagonal):
+        warn(
+            f"{finding}, and its least entry there is {diagonal.min():.3g}. It is read as "
+            f"relationships, but those have 1 + F there, so the coancestry may be too low. "
+            f"{remedy}",
+            DataWarning,
+        )
 
 
 def through_errors(
