@@ -41,7 +41,8 @@ class SingularError(InputError):
     def __str__(self) -> str:
         return (
             "The equations are singular to working precision, so they have no exact route. "
-            "Remove confounded terms, or use a Monte Carlo method."
+            "Remove confounded terms, or use a Monte Carlo method, such as --reml ai and "
+            "--pev nf2 (method=)."
         )
 
 

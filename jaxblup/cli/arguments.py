@@ -1,6 +1,13 @@
 """The command line's grammar. It imports nothing heavy, so that --help answers at once."""
 
-from argparse import Action, ArgumentError, ArgumentParser, ArgumentTypeError, Namespace
+from argparse import (
+    Action,
+    ArgumentError,
+    ArgumentParser,
+    ArgumentTypeError,
+    BooleanOptionalAction,
+    Namespace,
+)
 from pathlib import Path
 from typing import Any
 
@@ -45,6 +52,12 @@ def _positive(text: str) -> float:
     return float(text)
 
 
+def _count(text: str) -> int:
+    if int(text) < 1:
+        raise ArgumentTypeError("it must be at least 1")
+    return int(text)
+
+
 def _seed(text: str) -> int:
     if not (text.isascii() and text.isdigit() and int(text) < 2**31):
         raise ArgumentTypeError("a seed is a whole number from 0 to 2147483647")
@@ -55,7 +68,8 @@ def parser() -> ArgumentParser:
     top = ArgumentParser(
         prog="jaxblup",
         description="Breeding values, their reliabilities and variance components.",
-        epilog="Exit status: 0 done, 2 bad input, 3 not converged (results written and marked).",
+        epilog="Exit status: 0 done, 2 bad input or too little memory or disk space, 3 not "
+        "converged (results written and marked), 4 an unforeseen error, 130 interrupted.",
     )
     top.add_argument("--version", action="version", version=f"jaxblup {__version__}")
     commands = top.add_subparsers(dest="command", required=True)
@@ -78,6 +92,14 @@ def parser() -> ArgumentParser:
     simulate.add_argument("--animals", type=int, default=5_000, metavar="N", help="default 5000")
     simulate.add_argument("--selection", action="store_true", help="select sires on their weight")
     simulate.add_argument("--seed", type=_seed, default=0, metavar="N")
+    for name, subcommand in commands.choices.items():
+        if name != "fit":  # which has more uses for the option, and says so
+            subcommand.add_argument(
+                "--memory", type=_positive, metavar="GB", help="raises the memory checks"
+            )
+        subcommand.add_argument(
+            "--traceback", action="store_true", help="after an error, show where it arose"
+        )
     return top
 
 
@@ -132,7 +154,7 @@ def _pedigree_options(command: ArgumentParser) -> None:
         type=_names,
         default=[],
         metavar="COLUMNS",
-        help="group unknown parents by these",
+        help="group unknown parents by these; a date of birth counts as its year",
     )
     add(
         "--group-variance",
@@ -156,10 +178,25 @@ def _select(command: ArgumentParser) -> None:
     )
     add("--out", action=_Once, type=Path, required=True, metavar="FILE.csv")
     add("--ebv", action=_Once, metavar="COLUMN", help="the merit, if it is not named ebv")
+    add(
+        "--columns",
+        action=_Once,
+        type=_names,
+        metavar="A,B,...",
+        help="names for the candidates' columns, as in id,ebv",
+    )
     add("--sheet", action=_Once, metavar="NAME", help="of the candidates' workbook")
     add = command.add_mutually_exclusive_group(required=True).add_argument
     add("--pedigree", action=_Once, type=Path, metavar="FILE")
     add("--matrix", action=_Once, type=Path, metavar="FILE", help="of relationships, in its place")
+    add = command.add_argument_group("matrix").add_argument
+    add(
+        "--kinship",
+        action=BooleanOptionalAction,
+        help="whether it holds kinships, A / 2; needed if its diagonal is near 0.5",
+    )
+    add("--matrix-ids", action=_Once, type=Path, metavar="FILE", help="its ids, if it has none")
+    add("--matrix-inverse", action="store_true", help="the file holds the inverse")
     _file_options(command, ("--pedigree-",))
     _pedigree_options(command)
 
@@ -290,7 +327,7 @@ def _fit(command: ArgumentParser) -> None:
     add(
         "--reml-samples", type=int, metavar="N", help="for Monte Carlo REML (default 64; large, 32)"
     )
-    add("--reml-rounds", type=int, metavar="N", help="give up after so many")
+    add("--reml-rounds", type=_count, metavar="N", help="give up after so many")
     add("--start", action=_Once, type=Path, metavar="FILE.json", help="starting values")
     add(
         "--fix",

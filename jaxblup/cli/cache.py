@@ -3,13 +3,16 @@
 import contextlib
 import hashlib
 import os
+import re
 import sys
+from collections.abc import Callable
 from pathlib import Path
 
 import jax
 from llvmlite import binding
 
 _MOST_BYTES = 300e6
+CACHE_TROUBLE = r"Error (reading|writing) persistent compilation cache entry for '([^']*)'"
 
 
 def use_program_cache() -> None:
@@ -17,12 +20,42 @@ def use_program_cache() -> None:
     if not _is_left_to_us():
         return
     with contextlib.suppress(OSError, RuntimeError):
-        folder = _user_caches() / "jaxblup" / _processor()
+        folder = _program_folder()
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         if os.access(folder, os.W_OK):
             _prune(folder)
             jax.config.update("jax_compilation_cache_dir", str(folder))
             jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+def mend_program_cache(warning: str, say: Callable[[str], None]) -> bool:
+    """Deal with a warning of JAX about its cache, and return whether it was one.
+
+    A kill or a full disk can cut an entry short, and JAX never replaces an entry that exists. It
+    warns before it compiles the program again, so deleting the entry now lets it store a sound one.
+    The warning gives only the program's name, and all entries of that name go. Nothing is deleted
+    from a folder that the user chose.
+    """
+    trouble = re.match(CACHE_TROUBLE, warning)
+    if trouble is None:
+        return False
+    action, program = trouble.groups()
+    folder = jax.config.values["jax_compilation_cache_dir"]
+    try:
+        if folder == str(_program_folder()):
+            for entry in Path(folder).iterdir() if action == "reading" else ():
+                if entry.name.startswith(f"{program}-") and entry.name.endswith("-cache"):
+                    entry.unlink(missing_ok=True)
+            return True
+    except (OSError, RuntimeError):
+        pass
+    remedy = f"Delete the files {program}-* there." if action == "reading" else "Is it full?"
+    say(f"note: JAX failed in {action} a compiled program in {folder}, which costs time. {remedy}")
+    return True
+
+
+def _program_folder() -> Path:
+    return _user_caches() / "jaxblup" / _processor()
 
 
 def _is_left_to_us() -> bool:

@@ -1,7 +1,7 @@
 """Progress and warnings on standard error, and results on standard output."""
 
 import functools
-import re
+import os
 import sys
 import time
 import warnings
@@ -12,15 +12,13 @@ from typing import Any
 import rich.console
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
+from jaxblup.cli.cache import CACHE_TROUBLE, mend_program_cache
+from jaxblup.cli.failures import printable
 from jaxblup.exceptions import warnings_to
+from jaxblup.io.output import writing
 from jaxblup.kernels.native import on_compiling
 
 Update = Callable[[str, float | None], None]  # what to say, and the share that is done if known
-
-
-def printable(text: str) -> str:
-    """Without the control characters that a file's labels might hold."""
-    return re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", "?", text)
 
 
 class Console:
@@ -37,7 +35,8 @@ class Console:
     def __enter__(self) -> "Console":
         self._open.enter_context(warnings_to(self._show))
         self._open.enter_context(warnings.catch_warnings())
-        warnings.showwarning = self._show  # for those of other packages
+        warnings.showwarning = self._show_foreign
+        warnings.filterwarnings("always", CACHE_TROUBLE)  # two entries may fail in the same words
         return self
 
     def __exit__(self, *exception: Any) -> None:
@@ -48,9 +47,21 @@ class Console:
             self.warnings.append(str(message))
             self._stderr.print(printable(f"warning: {message}"), style="yellow")
 
+    def _show_foreign(self, message: Warning | str, *_: Any, **__: Any) -> None:
+        """Show another package's warning. One about the cache says nothing of the results."""
+        if not mend_program_cache(str(message), self._stderr.print):
+            self._show(message)
+
     def say(self, text: str) -> None:
         encoding = sys.stdout.encoding or "utf-8"
-        print(printable(text).encode(encoding, "replace").decode(encoding))
+        with writing("the standard output"):
+            try:
+                print(printable(text).encode(encoding, "replace").decode(encoding), flush=True)
+            except OSError as error:
+                # Python would fail once more at exit, on the text that is still in the buffer.
+                os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+                if not isinstance(error, BrokenPipeError):  # as when `head` has read enough
+                    raise
 
     @contextmanager
     def step(self, name: str, title: str) -> Iterator[Update]:

@@ -13,7 +13,7 @@ from jaxblup.cli.inputs import matrix_files, protect
 from jaxblup.exceptions import DataWarning, InputError, ModelWarning, warn
 from jaxblup.formula.meaning import parse_formula
 from jaxblup.inference.reml import WITHOUT_DRAWS
-from jaxblup.io.output import probe, staged, write_csv
+from jaxblup.io.output import probe, staged, write_csv, writing
 from jaxblup.io.stored.checkpoints import Checkpoints
 from jaxblup.io.stored.fit_file import files_written, write_fit
 from jaxblup.report.summary import as_text
@@ -86,10 +86,13 @@ def run(arguments: Namespace, console: Console) -> int:
     with staged(arguments.out, obsolete=earlier()) as stage:
         write_tables = partial(_write_tables, evaluation, stage, arguments.xlsx)
         with console.step("write", "Writing"), meanwhile(write_tables) as finish_tables:
-            (stage / "report.html").write_text(as_page(evaluation), encoding="utf-8")
+            page = as_page(evaluation)
+            with writing(stage / "report.html"):
+                (stage / "report.html").write_text(page, encoding="utf-8")
             finish_tables()
         written = sorted(["fit.json", *(file.name for file in stage.iterdir())])
-        write_fit(evaluation, written, stage / "fit.json")
+        with writing(stage / "fit.json"):
+            write_fit(evaluation, written, stage / "fit.json")
     if evaluation.converged:
         try:
             checkpoints.clear()
@@ -146,4 +149,5 @@ def _write_workbook(values: pl.DataFrame, folder: Path) -> None:
     if len(values) > ROWS:
         warn(f"No workbook is written: a sheet holds only {ROWS:,} animals.", DataWarning)
     else:
-        write_sheet(values, folder / "breeding_values.xlsx")
+        with writing(folder / "breeding_values.xlsx"):
+            write_sheet(values, folder / "breeding_values.xlsx")

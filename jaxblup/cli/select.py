@@ -7,24 +7,36 @@ import polars as pl
 from jaxblup.choosing import optimum_contributions
 from jaxblup.cli.console import Console
 from jaxblup.cli.inputs import file_from, pedigree_from, protect
+from jaxblup.exceptions import InputError
 from jaxblup.inference.summary import text_table
+from jaxblup.io.matrices.read import Matrix, read_matrix
 from jaxblup.io.output import probe, staged, write_csv
+from jaxblup.io.source import File
 from jaxblup.selection.contributions import Contributions
 
 _SHOWN = 10
 
 
 def run(arguments: Namespace, console: Console) -> int:
-    for source in (arguments.candidates, arguments.pedigree, arguments.matrix):
+    if not arguments.matrix and (arguments.matrix_ids or arguments.matrix_inverse):
+        raise InputError("--matrix-ids and --matrix-inverse need a --matrix.")
+    for source in (
+        arguments.candidates,
+        arguments.pedigree,
+        arguments.matrix,
+        arguments.matrix_ids,
+    ):
         protect(source, arguments.out)
     probe(arguments.out.parent, [arguments.out.name])
     with console.step("read", "Reading"):
         pedigree = pedigree_from(arguments) if arguments.pedigree else None
+        matrix = _matrix_from(arguments) if arguments.matrix else None
     with console.step("select", "Selecting"):
         best = optimum_contributions(
-            file_from(arguments, arguments.candidates, sheet=arguments.sheet),
+            file_from(arguments, arguments.candidates, arguments.columns, arguments.sheet),
             pedigree=pedigree,
-            matrix=arguments.matrix and file_from(arguments, arguments.matrix),
+            matrix=matrix,
+            kinship=arguments.kinship,
             max_coancestry=arguments.max_coancestry,
             ebv=arguments.ebv,
             missing=arguments.missing,
@@ -33,6 +45,12 @@ def run(arguments: Namespace, console: Console) -> int:
         write_csv(best.table, stage / arguments.out.name)
     console.say(f"{_summary(best, arguments.max_coancestry)}\n\nWrote {arguments.out}")
     return 0
+
+
+def _matrix_from(arguments: Namespace) -> Matrix:
+    ids = arguments.matrix_ids and File(arguments.matrix_ids, encoding=arguments.encoding)
+    file = file_from(arguments, arguments.matrix)
+    return read_matrix(file, ids=ids, inverse=arguments.matrix_inverse)
 
 
 def _summary(best: Contributions, limit: float) -> str:

@@ -37,8 +37,10 @@ class Status(enum.IntEnum):
     def advice(self) -> str:
         return (
             "it converged",
-            "rounding keeps the residual above the tolerance; raise tol, or use float64",
-            "it ran out of iterations; raise max_iterations",
+            "rounding keeps the residual above the tolerance; loosen that with --tol (tol=), or "
+            "compute in float64",
+            "it ran out of iterations; look for nearly confounded terms or extreme variances, "
+            "loosen the tolerance with --tol (tol=), or in Python raise blup's max_iterations",
             "it met a value that is not finite; look at the response and the variances",
             "a variance is negative, or a matrix not positive semi-definite",
         )[self]
