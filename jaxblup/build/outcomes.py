@@ -7,6 +7,7 @@ import polars as pl
 
 from jaxblup import limits
 from jaxblup.arrays import HostMask, HostVector
+from jaxblup.build.class_ranges import in_range_order
 from jaxblup.exceptions import DataWarning, InputError, listing, warn
 from jaxblup.model.terms import Equation, Formula
 from jaxblup.table import Table, positions, sorted_levels
@@ -22,7 +23,11 @@ def check_families(formula: Formula, residual_by: str | None) -> None:
 
 
 def class_labels(table: Table, equation: Equation) -> pl.Series | None:
-    """In their order: the formula's, a frame's categories', or sorted. None for numbers."""
+    """The names of the classes in their order, or None if they are numbers.
+
+    The order is the formula's, or that of a frame's categories. Otherwise ranges such as 6-10 are
+    ordered by their numbers, and other names as text.
+    """
     column, family = equation.trait.column, equation.family
     if family is None or family.name == "poisson" or family.size:
         return None
@@ -31,10 +36,17 @@ def class_labels(table: Table, equation: Equation) -> pl.Series | None:
     dtype = table.raw(column).dtype
     if isinstance(dtype, pl.Enum):
         labels = dtype.categories.str.strip_chars().unique(maintain_order=True)
-    elif dtype == pl.Boolean or table.holds_numbers(column):
+    elif dtype == pl.Boolean or dtype.is_numeric():
         return None
     else:
         labels = sorted_levels(table.words(column))
+    # Categories that are sorted as text state no order, since pandas sorts them so by default.
+    is_stated = isinstance(dtype, pl.Enum) and not labels.is_sorted()
+    may_be_ranges = not is_stated and len(labels) <= limits.CLASSES
+    if may_be_ranges and (ranges := in_range_order(labels.to_list())):
+        return pl.Series(ranges)
+    if not isinstance(dtype, pl.Enum) and table.holds_numbers(column):
+        return None
     numbers = labels.cast(pl.Float64, strict=False)
     return None if not numbers.null_count() and numbers.is_sorted() else labels
 
@@ -121,8 +133,21 @@ def with_classes(
     if family.name == "binomial" and len(values) > 2:
         reason = f"is a third class, after {listing(names[:2])}; write ordinal({column})"
         table.refuse(column, y > 1, reason)
+    if labels is not None and not family.classes:
+        _warn_of_alphabetical_order(column, names)
     family = replace(family, classes=tuple(names), values=tuple(map(float, values)))
     return replace(equation, family=family), y
+
+
+def _warn_of_alphabetical_order(column: str, names: list[str]) -> None:
+    """Two classes draw no warning, since their order changes only the sign of the effects."""
+    if len(names) > 2 and names == sorted(names) and names != in_range_order(names):
+        warn(
+            f"The classes of '{column}' are taken in alphabetical order: {listing(names)}. Every "
+            "estimate depends on it, so state the order, from lowest to highest, as in ordinal("
+            f'{column}, order="{", ".join(names)}").',
+            DataWarning,
+        )
 
 
 def _refuse_one_class(table: Table, column: str, seen: HostMask) -> None:
