@@ -29,6 +29,7 @@ from jaxblup.solve.solution import Solution
 
 _MOST_STEPS = 300
 _SHORTEST = 1e-9  # step; differences of the score need it
+_CERTAIN = 1e-11  # A record of less curvature is fitted as certain, and its t never settles.
 _NUDGE = 1e-4  # of t, for third derivatives
 
 
@@ -43,11 +44,11 @@ class Maximum(NamedTuple):
 
 
 class Laplace:
-    """It starts each search where the last one ended."""
+    """It starts each search at `point`, where the last one ended."""
 
     def __init__(self, model: Model, memory: float | None) -> None:
         self.model, self.extremes = without_extremes(model)
-        fixed = self.model.fixed
+        self.memory, fixed = memory, self.model.fixed
         nothing = {
             name: np.asarray(getattr(fixed, name)) & False for name in ("absorbed_free", "free")
         }
@@ -55,23 +56,27 @@ class Laplace:
         self.route = exact_route(self.model, memory)
         bare = replace(self.model, fixed=self._no_fixed)
         self.conditional = exact_route(bare, memory) if model.terms else None
-        self._point: Point | None = None
+        self.point: Point | None = None
 
     def maximum(self, values: dict[str, Any]) -> Maximum:
         variances = {name: to_host(values[name]) for name in self.model.variance_names}
         model = with_parameters(self.model, values)
-        liabilities = Liabilities.of(model, variances, self.extremes.records != 0)
-        point = self._point or liabilities.start()
+        left_out = self.extremes.records != 0
+        liabilities = Liabilities.of(model, variances, left_out)
+        point = self.point or liabilities.start()
         for _ in range(_MOST_STEPS):
             quadratic = liabilities.quadratic(liabilities.slopes(point))
             taken, aside, pull = self._step(liabilities, variances, point, quadratic)
             moves = taken.step.moves.copy()
             moves[:, :, 0] -= aside
+            # No likelihood holds the t of a record in an extreme level, so it would drift for ever.
+            moves[left_out[:, liabilities.traits]] = 0
             step = taken.step._replace(moves=moves)
-            if not (length := step.length(quadratic)) > _SHORTEST:
+            curvature = quadratic.curvature * (quadratic.curvature > _CERTAIN)
+            if not (length := step.length(quadratic._replace(curvature=curvature))) > _SHORTEST:
                 break
             point = liabilities.cautiously(point, step)
-        self._point, status = point, status_after(length, _SHORTEST)
+        self.point, status = point, status_after(length, _SHORTEST)
         return self._at(liabilities, variances, taken, quadratic, pull, status)
 
     def solution(self, values: dict[str, Any]) -> Solution:
