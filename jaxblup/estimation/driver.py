@@ -18,7 +18,7 @@ from jaxblup.estimation.rounds import (
     precompile_advance,
     sampled_evidence,
 )
-from jaxblup.estimation.saving import Progress, Saver
+from jaxblup.estimation.saving import Progress, Saver, Search
 from jaxblup.estimation.stopping import Round, StoppingRule
 from jaxblup.exact.route import Route
 from jaxblup.exceptions import InputError
@@ -34,11 +34,20 @@ _SLOW = 0.5  # seconds for a factor and its inverse
 class Approximation(Protocol):
     """To the likelihood of classes and counts."""
 
+    memory: float | None  # the bytes that its exact route may take
+
     def evidence(self, state: RemlState, rough: bool) -> tuple[Evidence, float]:
         """With the log-likelihood, or NaN."""
 
     def thresholds(self, values: dict[str, Any], state: RemlState) -> dict[int, Any]:
         """At these variances, by the number of their trait."""
+
+    @property
+    def search(self) -> Search | None:
+        """What it carries from one round to the next, or None before the first."""
+
+    def resume(self, search: Search) -> None:
+        """Go on from what a checkpoint kept."""
 
 
 @dataclass(frozen=True)
@@ -52,13 +61,16 @@ class Driver:
 
     def run(self, state: RemlState, rounds: tuple[Round, ...]) -> Progress:
         """On from the rounds that are done."""
+        if self.approximation and self.saver and self.saver.restored_search:
+            self.approximation.resume(self.saver.restored_search)
         is_over = bool(rounds) and self._is_over(state, rounds)
         while not is_over:
             state, latest = self._round(state, len(rounds) + 1)
             rounds = (*rounds, latest)
             is_over = self._is_over(state, rounds)
             if self.saver:
-                self.saver.save(state, rounds, final=is_over)
+                search = self.approximation.search if self.approximation else None
+                self.saver.save(state, rounds, final=is_over, search=search)
             if self.callback:
                 self.callback(len(rounds), latest.distance)
         return state, rounds

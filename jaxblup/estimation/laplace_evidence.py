@@ -9,6 +9,7 @@ from jaxblup.estimation.evidence import Evidence
 from jaxblup.estimation.exact_evidence import host_evidence
 from jaxblup.estimation.parameters import Parameters
 from jaxblup.estimation.rounds import RemlState
+from jaxblup.estimation.saving import Search
 from jaxblup.exact.laplace import Laplace, Maximum
 
 _NUDGE = 1e-4  # of θ
@@ -30,6 +31,13 @@ class LaplaceEvidence(Laplace):
 
     def thresholds(self, values: dict[str, Any], state: RemlState) -> dict[int, Any]:
         return self.maximum(values).thresholds
+
+    @property
+    def search(self) -> Search | None:
+        return None if self.point is None else Search(self.point, [])
+
+    def resume(self, search: Search) -> None:
+        self.point = search.point
 
     def _score(self, parameters: Parameters, theta: HostVector) -> tuple[HostVector, Maximum]:
         best = self.maximum(parameters.on_host(Parameters.variances, theta))

@@ -21,7 +21,9 @@ from jaxblup.estimation.nuisance import (
     with_copies,
     without_nuisance,
 )
+from jaxblup.estimation.parameters import Parameters
 from jaxblup.estimation.rounds import FEW_SAMPLES, RemlState, sampled_evidence
+from jaxblup.estimation.saving import Search
 from jaxblup.exact.mode import Taken, newton_step
 from jaxblup.exact.planning import exact_route
 from jaxblup.keys import from_words
@@ -33,7 +35,7 @@ from jaxblup.model.named import with_parameters
 from jaxblup.model.sites import Cavity, moved, renewed
 from jaxblup.solve.blup import report_status
 from jaxblup.solve.cg import Status
-from jaxblup.solve.equations import default_tolerance
+from jaxblup.solve.equations import default_tolerance, is_large
 from jaxblup.solve.mode import MOST_STEPS
 
 Cavities = ExactCavities | SampledCavities
@@ -55,12 +57,7 @@ class Propagation:
         tol = float(np.clip(float(state.distance) / 10, self.tol, 10))
         taken, of_copies = self._settle(liabilities, cavities, tol)
         working = taken.model(liabilities)
-        if self.exact:
-            route = exact_route(working, self.memory)
-            evidence, _ = exact_evidence(route, working, state.parameters, state.theta)
-        else:
-            evidence = sampled_evidence(on_device(working), state, rough)
-        evidence = jax.device_get(evidence)
+        evidence = self._of_working_model(working, state, rough)
         evidence = with_copies(evidence, rates, liabilities, self.sites, of_copies)
         lacking = lacking_information(
             working, lacking_pairs(self.model), values, rates, cavities.project
@@ -76,6 +73,32 @@ class Propagation:
             self._settle(liabilities, cavities, self.tol)
         report_status(cavities.status, "The search for the thresholds")
         return liabilities.reported((self.point or liabilities.start()).thresholds)
+
+    def evidence_on_records(self, state: RemlState) -> Evidence:
+        """The working model's evidence, in which a count's residual entry stands for a variance
+        that each record adds to its predictor. A large model gets it from a few samples."""
+        values = state.parameters.on_host(Parameters.variances, state.theta)
+        rough = is_large(self.model) and state.settings.samples > FEW_SAMPLES
+        liabilities, cavities = self._at(values, state, rough)
+        if self.point is None:
+            self._settle(liabilities, cavities, self.tol)
+        taken = self._step(liabilities, cavities)
+        unweighted = replace(liabilities, model=with_parameters(self.model, values))
+        evidence = self._of_working_model(taken.model(unweighted), state, rough)
+        return evidence.with_parts(status=np.maximum(evidence.status, cavities.status))
+
+    @property
+    def search(self) -> Search | None:
+        return None if self.point is None else Search(self.point, list(self.sites))
+
+    def resume(self, search: Search) -> None:
+        self.point, self.sites = search.point, list(search.sites)
+
+    def _of_working_model(self, working: Model, state: RemlState, rough: bool) -> Evidence:
+        if not self.exact:
+            return jax.device_get(sampled_evidence(on_device(working), state, rough))
+        route = exact_route(working, self.memory)
+        return jax.device_get(exact_evidence(route, working, state.parameters, state.theta)[0])
 
     def _at(
         self, values: dict[str, Any], state: RemlState, rough: bool
