@@ -11,6 +11,7 @@ from jaxtyping import PRNGKeyArray
 from jaxblup.arrays import to_host
 from jaxblup.exceptions import InputError, one_of
 from jaxblup.inference.analysis import Analysis
+from jaxblup.inference.overdispersion import warn_of_overdispersion_in
 from jaxblup.model.functions import Functions, of_trait
 from jaxblup.model.matrices import effect_matrix
 from jaxblup.model.named import structure_values
@@ -33,6 +34,9 @@ def generalised_heritability(
         raise InputError(f"'{own.name}' needs two levels with records to have a difference.")
     if not variance:
         return 0.0
+    was_checked = model.description.terms[own.name].is_genetic  # by `reml`
+    if analysis.fit and model.families and analysis.is_exact and not was_checked:
+        warn_of_overdispersion_in(analysis.fit, own.name, analysis.memory)
     variances = analysis.variances | structure_values(model)
     errors = pev(model, variances, key=key, solution=analysis.solution)
     summed = of_trait(sp.csr_array(has_records[None]), place, own.effects)
