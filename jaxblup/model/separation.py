@@ -27,12 +27,12 @@ def warn_of_separation(
 ) -> None:
     """`fitted` is as stored."""
     residual, order = off_device((model.residual, model.order))
-    for trait, family in model.non_gaussian.items():
+    for trait in model.non_gaussian:
         used = residual.seen[residual.pattern, trait] & (extremes.records[:, trait] == 0)
         if not np.isfinite(fitted[:, trait]).all():
             continue
-        margins = _margins(model, trait, fitted[:, trait], thresholds.get(trait, [0.0]))
-        certain, name = used & (margins.min(axis=0) > _CERTAIN[family.link]), model.traits[trait]
+        certain = used & fitted_as_certain(model, trait, fitted[:, trait], thresholds.get(trait))
+        name = model.traits[trait]
         if certain.any() and _loses_a_column(model, trait, used & ~certain):
             rows = np.sort(model.rows[order[certain]]) + 1
             warn(
@@ -42,6 +42,12 @@ def warn_of_separation(
                 "arbitrary. Drop the covariate, or join groups or make them random.",
                 AliasingWarning,
             )
+
+
+def fitted_as_certain(model: Model, trait: int, t: HostVector, thresholds: Any) -> HostMask:
+    """The records whose predictor t leaves no other class or count a chance. All are as stored."""
+    margins = _margins(model, trait, t, [0.0] if thresholds is None else thresholds)
+    return margins.min(axis=0) > _CERTAIN[model.non_gaussian[trait].link]
 
 
 def _margins(model: Model, trait: int, t: HostVector, thresholds: Any) -> HostMatrix:

@@ -4,7 +4,9 @@ from typing import Any
 
 import polars as pl
 
+from jaxblup.exceptions import listing
 from jaxblup.inference.summary import Rows
+from jaxblup.model.coding import joined
 from jaxblup.results.diagnostics import Diagnostics
 from jaxblup.results.evaluation import Evaluation
 from jaxblup.results.tables import fixed_places
@@ -36,12 +38,12 @@ def rows_of(
 
 
 def tests(diagnostics: Diagnostics) -> tuple[Rows, list[str]]:
-    """With a line for each term that has none."""
+    """With a line for each term that has no test, or none of the usual kind."""
     table = diagnostics.tests
     done = table.drop_nulls("f").select("term", "trait", "df", "denominator_df", F="f", p="p")
     several = diagnostics.residuals["trait"].n_unique() > 1
-    untested = table.drop_nulls("note")["term", "trait", "note"].rows()
-    notes = [f"{term}{f' ({trait})' * several}: {note}" for term, trait, note in untested]
+    noted = table.drop_nulls("note")["term", "trait", "note"].rows()
+    notes = [f"{term}{f' ({trait})' * several}: {note}" for term, trait, note in noted]
     return rows_of(done, {"denominator_df": ".1f", "F": ".4g", "p": ".4f"}, several=several), notes
 
 
@@ -64,13 +66,20 @@ def fixed(evaluation: Evaluation) -> tuple[Rows, list[str]]:
     return rows_of(shown, dict.fromkeys(("estimate", "std_error"), ".5g"), "0 (base)"), notes
 
 
-def means(table: pl.DataFrame, count: int) -> Rows:
-    """The highest of each trait."""
+def means(table: pl.DataFrame, count: int) -> tuple[Rows, list[str]]:
+    """The highest of each trait, and a line for each note, which names the levels that it is on."""
+    names, last = table.columns[: table.columns.index("mean")], table.columns.index("trait") + 1
     ranked = table.sort("mean", descending=True, nulls_last=True)
-    best = ranked.group_by("trait", maintain_order=True).head(count).select(table.columns)
-    return rows_of(
-        best.drop("estimable"), {"mean": ".6g", "std_error": ".4g", "sed": ".4g"}, "not estimable"
-    )
+    best = ranked.group_by("trait", maintain_order=True).head(count).select(table.columns[:last])
+    formats = {"mean": ".6g", "std_error": ".4g", "sed": ".4g"}
+    notes, several = [], table["trait"].n_unique() > 1
+    for column in table.columns[last:]:
+        groups = table.filter(pl.col(column) != "").group_by("trait", column, maintain_order=True)
+        for (trait, note), rows in groups:
+            levels = "" if rows["estimable"][0] else listing(joined(rows.select(names), ":"))
+            subject = f"{levels}{f' ({trait})' * several}".strip()
+            notes.append(f"{subject}: {note}" if subject else str(note))
+    return rows_of(best.drop("estimable"), formats, "not estimable"), notes
 
 
 def summed(table: pl.DataFrame) -> Rows:

@@ -79,7 +79,8 @@ def _sections(evaluation: Evaluation) -> Iterator[tuple[str, str]]:
         yield "The summed regression", html_table(findings.summed(evaluation.summed))
     yield "Fixed effects", _fixed(evaluation)
     if "means" in tables:
-        yield "Highest adjusted means", html_table(findings.means(tables["means"], 20))
+        rows, notes = findings.means(tables["means"], 20)
+        yield "Highest adjusted means", html_table(rows) + "".join(map(_paragraph, notes))
     yield "Spatial effects", _fields(evaluation)
     if "breeding_values" in tables:
         yield from _of_breeding_values(evaluation)

@@ -100,8 +100,9 @@ def _findings(evaluation: Evaluation) -> list[str]:
     if evaluation.summed is not None:
         parts.append(f"The summed regression\n{text_table(findings.summed(evaluation.summed))}")
     if "means" in evaluation.tables:
-        rows = findings.means(evaluation.tables["means"], 10)
-        parts.append(f"Highest adjusted means\n{text_table(rows)}")
+        rows, notes = findings.means(evaluation.tables["means"], 10)
+        lines = [text_table(rows), *(f"  {note}" for note in notes)]
+        parts.append("\n".join(["Highest adjusted means", *lines]))
     return parts
 
 

@@ -13,6 +13,7 @@ from jaxblup.arrays import HostMask, HostMatrix, HostVector
 from jaxblup.inference.analysis import Analysis
 from jaxblup.inference.fit import Fit
 from jaxblup.model.coding import joined
+from jaxblup.results.mean_notes import NOT_CONNECTED, reasons_for_empty_means, remark_on_all_means
 from jaxblup.results.recipes import recipes_for
 
 
@@ -24,6 +25,8 @@ class _Means(NamedTuple):
     covariance: HostMatrix
     is_estimable: HostMask
     are_comparable: HostMask  # (targets, targets): whether their difference is estimable
+    reasons: list[str | None]  # for each mean, what keeps it and its differences empty
+    remark: str | None  # on all the means that are estimable
 
     def of_differences(self) -> HostMatrix:
         """Their variances, with NaN where they are not estimable."""
@@ -38,25 +41,31 @@ def means(
     *,
     levels: Collection[Any] | None = None,
     at: Mapping[str, float] | None = None,
+    average: Collection[str] = (),
 ) -> pl.DataFrame:
     """The adjusted mean of each level, averaged over the other terms. Each takes one solve.
+
+    A factor or covariate that the term determines, as a line does its family, is not averaged. It
+    stands at the value that each level has.
 
     Args:
         fit: From `reml`.
         term: A fixed factor, a random term or its column, or several as in "gen:env".
         levels: Only these, written as in "G1" or "G1:E2".
         at: Values for covariates; by default each is at its mean.
+        average: Factors and covariates to average over even if the term determines them.
 
     Returns:
         A frame with a row for each level and trait: the term's columns, mean, std_error, sed,
         estimable and trait. sed is the standard error of a difference from another level, as the
-        root of the mean variance. What is not estimable is empty.
+        root of the mean variance. What is not estimable is empty. If a mean is empty or is no
+        plain average, a last column, note, says why.
 
     Example:
         >>> jb.means(jb.reml(model), "sex").columns
         ['sex', 'mean', 'std_error', 'sed', 'estimable', 'trait']
     """
-    return means_table(Analysis.of(fit), term, levels, at)
+    return means_table(Analysis.of(fit), term, levels, at, average)
 
 
 def means_table(
@@ -64,9 +73,10 @@ def means_table(
     term: str,
     levels: Collection[Any] | None = None,
     at: Mapping[str, float] | None = None,
+    average: Collection[str] = (),
 ) -> pl.DataFrame:
-    parts = []
-    for trait, own in _by_trait(analysis, term, levels, at or {}):
+    parts, notes = [], []
+    for trait, own in _by_trait(analysis, term, levels, at or {}, average):
         others = own.are_comparable.sum(axis=1) - own.are_comparable.diagonal()
         sed = np.sqrt(np.nansum(own.of_differences(), axis=1) / np.where(others, others, np.nan))
         shown = np.where(own.is_estimable, 1, np.nan)
@@ -74,7 +84,11 @@ def means_table(
         columns = {"mean": own.values * shown, "std_error": errors * shown, "sed": sed}
         table = pl.DataFrame(columns | {"estimable": own.is_estimable}, nan_to_null=True)
         parts.append(own.targets.hstack(table.with_columns(trait=pl.lit(trait))))
-    return pl.concat(parts)
+        notes += [
+            own.remark if is_estimable else reason or NOT_CONNECTED
+            for is_estimable, reason in zip(own.is_estimable, own.reasons)
+        ]
+    return _with_notes(pl.concat(parts), notes)
 
 
 def differences(
@@ -83,29 +97,45 @@ def differences(
     *,
     levels: Collection[Any] | None = None,
     at: Mapping[str, float] | None = None,
+    average: Collection[str] = (),
 ) -> pl.DataFrame:
     """The difference between each two adjusted means. It can be estimable where they are not.
 
     Args:
-        fit, term, levels, at: As in `means`.
+        fit, term, levels, at, average: As in `means`.
 
     Returns:
         A frame with a row for each pair and trait: first, second, difference (first − second),
-        std_error, estimable and trait.
+        std_error, estimable and trait, and note as in `means`.
 
     Example:
         >>> jb.differences(jb.reml(model), "sex").select("first", "second").rows()
         [('F', 'M')]
     """
-    parts = []
-    for trait, own in _by_trait(Analysis.of(fit), term, levels, at or {}, limits.TESTED):
+    parts, notes = [], []
+    for trait, own in _by_trait(Analysis.of(fit), term, levels, at or {}, average, limits.TESTED):
         (a, b), names = np.triu_indices(len(own.targets), 1), joined(own.targets, ":")
         is_estimable = own.are_comparable[a, b]
         columns: dict[str, Any] = {"first": names.gather(a), "second": names.gather(b)}
         columns["difference"] = np.where(is_estimable, own.values[a] - own.values[b], np.nan)
         columns |= {"std_error": np.sqrt(own.of_differences()[a, b]), "estimable": is_estimable}
         parts.append(pl.DataFrame(columns, nan_to_null=True).with_columns(trait=pl.lit(trait)))
-    return pl.concat(parts)
+        notes += [
+            own.remark if is_known else own.reasons[i] or own.reasons[j] or NOT_CONNECTED
+            for is_known, i, j in zip(is_estimable, a, b)
+        ]
+    return _with_notes(pl.concat(parts), notes)
+
+
+def _with_notes(table: pl.DataFrame, notes: list[str | None]) -> pl.DataFrame:
+    """The column is there only if it has something to say. It gives way to a factor's name.
+
+    A row without a note has an empty text, so that `drop_nulls` still keeps what is estimable.
+    """
+    name = "note_" if "note" in table.columns else "note"
+    return (
+        table.with_columns(pl.Series(name, notes, pl.String).fill_null("")) if any(notes) else table
+    )
 
 
 def _by_trait(
@@ -113,14 +143,17 @@ def _by_trait(
     term: str,
     levels: Collection[Any] | None,
     at: Mapping[str, float],
+    average: Collection[str],
     most: int = limits.CONTRASTS,
 ) -> Iterator[tuple[str, _Means]]:
     model = analysis.model
-    for recipe in recipes_for(model, analysis.used, term, at):
+    for recipe in recipes_for(model, analysis.used, term, at, average):
         targets = recipe.targets(levels, most)
         functions, is_whole, unknown = recipe.functions(targets, analysis.variances)
         covariance = analysis.errors(functions).covariance + np.diag(unknown)
         space, both = analysis.null_space(recipe.trait), np.outer(is_whole, is_whole)
         is_estimable, are_comparable = space.can_estimate(functions), space.can_compare(functions)
         parts = (covariance, is_whole & is_estimable, both & are_comparable)
-        yield model.traits[recipe.trait], _Means(targets, analysis.values(functions), *parts)
+        notes = (reasons_for_empty_means(recipe, functions, is_whole), remark_on_all_means(recipe))
+        values = analysis.values(functions)
+        yield model.traits[recipe.trait], _Means(targets, values, *parts, *notes)

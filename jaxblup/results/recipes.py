@@ -31,6 +31,7 @@ from jaxblup.model.terms import INDEPENDENT_FUNCTIONS
 from jaxblup.model.transforms import outside_domain
 from jaxblup.model.variances import Variances
 from jaxblup.results.averaging import Averaging
+from jaxblup.results.nesting import COVARIATE, Ids, Nesting, determines
 from jaxblup.table import positions
 
 _COLUMNS = {"mean", "std_error", "sed", "estimable", "trait"}
@@ -51,6 +52,7 @@ class Recipe:
     used: HostMask
     kept: tuple[str, ...]  # the columns that each mean is for
     at: Mapping[str, float]
+    averaged: Collection[str]  # the columns to average over, even if the kept determine them
 
     @cached_property
     def _all_uses(self) -> list[_Use]:
@@ -87,17 +89,89 @@ class Recipe:
         return set(self.kept) & factors.union(*(use.source.key.names for use in self.uses))
 
     @cached_property
-    def _averaging(self) -> Averaging:
-        order = np.asarray(self.model.order)[self.used]
-        covariates = {name: to_host(x)[order].mean() for name, x in self.model.covariates.items()}
-        return Averaging(self._indices, self.used, self.kept, covariates | dict(self.at))
+    def _cells(self) -> pl.DataFrame:
+        """Each record's level of each factor and of each kept column, as the records are stored."""
+        columns: dict[str, pl.Series] = {}
+        for coding, index in self._indices:
+            columns |= coding.cells()[np.asarray(index)].to_dict() if coding.factors else {}
+        for name in (name for name in self.kept if name not in columns):
+            use = self._use_of(name)
+            columns[name] = _ids_in_records(use, self._part_of(use, name))
+        return pl.DataFrame(columns)
+
+    @cached_property
+    def _seen(self) -> HostMask:
+        return self.model.residual.host_observed[:, self.trait]
+
+    @cached_property
+    def _ids(self) -> list[Ids]:
+        """The kept columns that only random terms have."""
+        factors = {name for coding, _ in self._indices for name in coding.factors}
+        about, found = self.model.description.terms, []
+        for name in (name for name in self.kept if name not in factors):
+            recorded = self._cells[name].filter(self._seen).drop_nulls().n_unique()
+            has_relatives = any(
+                use.source.key.names == (name,)
+                and about[use.term.name].function not in INDEPENDENT_FUNCTIONS
+                and use.term.size > recorded
+                for use in self.uses
+            )
+            found.append(Ids(name, has_relatives))
+        return found
+
+    @cached_property
+    def averaging(self) -> Averaging:
+        order, codings = np.asarray(self.model.order), [coding for coding, _ in self._indices]
+        columns = {basis.column for coding in codings for basis in coding.bases}
+        stored = {name: to_host(self.model.covariates[name])[order] for name in sorted(columns)}
+        records = self._cells.with_columns(
+            pl.Series(COVARIATE + name, x) for name, x in stored.items() if name not in self.at
+        )
+        nesting = Nesting(records.filter(self._seen), codings, self.kept, self._ids, self.averaged)
+        covariates = {name: x[self.used].mean() for name, x in stored.items()} | dict(self.at)
+        fixed = [coding for coding, _ in fixed_codings(self.model, self.trait)]
+        return Averaging(nesting, self.used[self._seen], fixed, covariates)
+
+    @property
+    def outer_random_terms(self) -> list[str]:
+        """The columns of the random terms that the means leave out although they hold groups of
+        the kept ids, as iid(family) does beside iid(line)."""
+        found = []
+        for use in self._all_uses:
+            name, *others = use.source.key.names
+            if others or name in self._cells.columns:
+                continue
+            groups = _ids_in_records(use, self._part_of(use, name)).alias(name)
+            records = self._cells.with_columns(groups).filter(self._seen)
+            if any(_is_grouped_by(records, ids, name) for ids in self._ids):
+                found.append(name)
+        return list(dict.fromkeys(found))
+
+    def _crossed_parts(self) -> list[pl.DataFrame]:
+        """The levels of the kept columns, in parts that are crossed with each other. The columns
+        of one part are nested, so it holds only the combinations that occur."""
+        nesting = self.averaging.nesting
+        pairs = list(nesting.nested) + [
+            (ids.name, name)
+            for ids in self._ids
+            for name in self.kept
+            if name != ids.name and _is_grouped_by(nesting.records, ids, name)
+        ]
+        joined_with = {name: {name} for name in self._cells.columns}
+        for first, second in pairs:
+            both = joined_with[first] | joined_with[second]
+            joined_with |= dict.fromkeys(both, both)
+        parts = (tuple(c for c in self.kept if c in joined_with[name]) for name in self.kept)
+        return [
+            self._cells.select(names).drop_nulls().unique()
+            if len(names) > 1 or names[0] in nesting.factors
+            else self._levels_of(names[0])
+            for names in dict.fromkeys(parts)
+        ]
 
     def targets(self, levels: Collection[Any] | None, most: int) -> pl.DataFrame:
         """A row for each mean."""
-        parts = self._averaging.combinations()
-        for name in self.kept:
-            if not any(name in part.columns for part in parts):
-                parts.append(self._levels_of(name))
+        parts = self._crossed_parts()
         what, advice = f"means of {':'.join(self.kept)}", "Choose some with levels=."
         if levels is None or len(parts) > 1:
             size = prod(map(len, parts))
@@ -120,20 +194,28 @@ class Recipe:
 
     def _levels_of(self, name: str) -> pl.DataFrame:
         """Of a column that only random terms have."""
-        use = min(
-            (u for u in self.uses if name in u.source.key.names),
-            key=lambda u: len(u.source.key.names),
-        )
-        about, names = self.model.description.terms[use.term.name], use.source.key.names
-        labels = about.pedigree.labels if about.pedigree and len(names) == 1 else about.levels
-        if len(names) > 1:
-            parts = labels.str.split(":")
-            if (parts.list.len() != len(names)).any():
-                raise InputError(
-                    f"The levels of '{use.term.name}' hold colons, so they cannot be parted."
-                )
-            labels = parts.list.get(names.index(name)).unique()
-        return pl.DataFrame({name: labels})
+        use = self._use_of(name)
+        pedigree = self.model.description.terms[use.term.name].pedigree
+        if pedigree and len(use.source.key.names) == 1:
+            return pl.DataFrame({name: pedigree.labels})
+        return pl.DataFrame({name: self._part_of(use, name).unique()})
+
+    def _use_of(self, name: str) -> _Use:
+        """The random term with the fewest columns of ids, among those that have this one."""
+        uses = (use for use in self.uses if name in use.source.key.names)
+        return min(uses, key=lambda use: len(use.source.key.names))
+
+    def _part_of(self, use: _Use, name: str) -> pl.Series:
+        """One column's part in each level of a term, such as G1 in G1:E2."""
+        levels, names = self.model.description.terms[use.term.name].levels, use.source.key.names
+        if len(names) == 1:
+            return levels
+        parts = levels.str.split(":")
+        if (parts.list.len() != len(names)).any():
+            raise InputError(
+                f"The levels of '{use.term.name}' hold colons, so they cannot be parted."
+            )
+        return parts.list.get(names.index(name))
 
     def functions(
         self, targets: pl.DataFrame, variances: Variances
@@ -144,7 +226,7 @@ class Recipe:
         total = self._of_groups()[np.zeros(len(targets), int)]
         is_whole, unknown = np.ones(len(targets), bool), np.zeros(len(targets))
         for coding, at in fixed_codings(model, self.trait):
-            index, rows, whole = self._averaging.rows(coding, targets)
+            index, rows, whole = self.averaging.rows(coding, targets)
             placed = of_trait(
                 at_columns(rows, at.start, fixed_size(model) // traits), self.trait, traits
             )
@@ -168,7 +250,7 @@ class Recipe:
         """Of each effect of a level, for each mean."""
         regressors, is_whole = np.ones((len(targets), 1)), np.ones(len(targets), bool)
         if source.regressors:
-            each = [self._averaging.rows(coding, targets) for coding in source.regressors.codings]
+            each = [self.averaging.rows(coding, targets) for coding in source.regressors.codings]
             regressors = np.hstack([own.rows.toarray()[own.chosen] for own in each])
             is_whole = np.all([own.is_whole for own in each], axis=0)
         values = np.zeros((len(targets), term.effects))
@@ -190,7 +272,21 @@ class Recipe:
         return Functions.of(model, Functions.of(model, rows, effects).rows[:, : rows.shape[1]], {})
 
 
-def recipes_for(model: Model, used: HostMask, term: str, at: Mapping[str, float]) -> list[Recipe]:
+def _ids_in_records(use: _Use, labels: pl.Series) -> pl.Series:
+    """Each record's label, from one for each level of the term. It is null for an unknown id."""
+    return labels.gather(np.asarray(use.part.index)).set(pl.Series(~use.part.known()), None)
+
+
+def _is_grouped_by(records: pl.DataFrame, ids: Ids, name: str) -> bool:
+    """Whether the ids are replicated, and each of them lies in one level of the column `name`."""
+    records = records.drop_nulls(ids.name)
+    is_replicated = records[ids.name].n_unique() < len(records)
+    return is_replicated and not ids.has_relatives and determines(records, (ids.name,), name)
+
+
+def recipes_for(
+    model: Model, used: HostMask, term: str, at: Mapping[str, float], average: Collection[str] = ()
+) -> list[Recipe]:
     """For each trait that has the term. `used` is (records, traits)."""
     kept, variables = _columns_of(model, term), list(model.description.formula.columns())
     if taken := _COLUMNS.intersection(kept):
@@ -202,7 +298,11 @@ def recipes_for(model: Model, used: HostMask, term: str, at: Mapping[str, float]
             raise InputError(f"at= takes one number for '{name}', not {value!r}.")
         if any(outside_domain(own, np.array(value)) for own in transforms):
             raise InputError(f"'{name}' cannot be {value}.")
-    recipes = (Recipe(model, trait, own, kept, at) for trait, own in enumerate(used.T))
+    averaged = [average] if isinstance(average, str) else list(average)
+    others = {v.column for e in model.description.formula.equations for v in e.variables()}
+    for name in averaged:
+        choose("other factor or covariate", name, sorted(others - set(kept)))
+    recipes = (Recipe(model, trait, mask, kept, at, averaged) for trait, mask in enumerate(used.T))
     if not (complete := [recipe for recipe in recipes if recipe.columns == set(kept)]):
         raise InputError(
             f"No trait has {listing(kept)} as fixed factors or as all the ids of a random term. "

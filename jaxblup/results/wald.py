@@ -10,11 +10,15 @@ import scipy.sparse as sp
 from scipy.special import chdtrc, fdtrc
 
 from jaxblup import limits
-from jaxblup.arrays import HostIndex, HostMatrix
+from jaxblup.arrays import HostIndex, HostMask, HostMatrix, to_host
+from jaxblup.exceptions import listing
 from jaxblup.inference.analysis import Analysis, Errors
 from jaxblup.inference.fit import Fit
+from jaxblup.model.extremes import without_extremes
 from jaxblup.model.functions import Functions, fixed_size
 from jaxblup.model.null_space import NullSpace, fixed_codings
+from jaxblup.model.separation import fitted_as_certain
+from jaxblup.results.extreme_tests import likelihood_ratio
 
 _SCHEMA = {"term": pl.String, "df": pl.Int64, "denominator_df": pl.Float64, "f": pl.Float64}
 _SCHEMA |= {"p": pl.Float64, "trait": pl.String, "note": pl.String}
@@ -30,7 +34,8 @@ def wald(fit: Fit) -> pl.DataFrame:
     """F tests of the fixed terms, with Satterthwaite's degrees of freedom.
 
     Each term is tested given all others but the interactions that contain it, which is type II. A
-    column of a term takes one solve.
+    column of a term takes one solve. A term with levels that have no finite estimate gets a
+    likelihood-ratio test instead, or a note that names the levels which its test leaves out.
 
     Args:
         fit: From `reml`.
@@ -57,13 +62,14 @@ def _of_trait(analysis: Analysis, trait: int, most: int) -> list[dict[str, Any]]
     model = analysis.model
     if not (model.fixed.groups or any(own.product for own, _ in fixed_codings(model, trait))):
         return []
-    space, terms = analysis.null_space(trait), _terms(analysis, trait)
+    space, terms = analysis.null_space(trait), _terms(analysis, analysis.null_space(trait))
     above = {t.name: _joined([o for o in terms if t.variables < o.variables]) for t in terms}
     testable = [term for term in terms if len(term.columns) + len(above[term.name]) <= most]
     solved = np.unique(np.concatenate([_joined(testable), *(above[t.name] for t in testable)]))
     solved = solved[space.free[solved]]
     units = _units(analysis, trait, solved)
     values, errors = analysis.values(units), analysis.errors(units, analysis.has_freedom(trait))
+    spaces = _spaces_if_extreme(analysis, trait) if testable else None
     rows = []
     for term in terms:
         row: dict[str, Any] = {"term": term.name, "trait": model.traits[trait]}
@@ -76,13 +82,86 @@ def _of_trait(analysis: Analysis, trait: int, most: int) -> list[dict[str, Any]]
             own, higher = _hypotheses(analysis, space, columns, len(term.columns))
             on_solved = 1.0 * (columns[:, None] == solved)
             row |= _test(analysis, values, errors, own @ on_solved, higher @ on_solved)
+            if spaces:
+                row |= _with_extreme_levels(analysis, *spaces, term.name)
         rows.append(row)
     return rows
 
 
-def _terms(analysis: Analysis, trait: int) -> list[_Term]:
+def _spaces_if_extreme(analysis: Analysis, trait: int) -> tuple[NullSpace, NullSpace] | None:
+    """The null space of all records, and that of the records which inform a Wald test.
+
+    It is None if they are the same records. The others lie in an extreme level, or are fitted as
+    certain, as they are where a covariate separates the classes.
+    """
+    model, solution, used = analysis.model, analysis.solution, analysis.used[:, trait]
+    if trait not in model.non_gaussian:
+        return None
+    fitted = to_host(solution.fitted)[np.asarray(model.order), trait]
+    thresholds = solution.thresholds.get(model.traits[trait])
+    informative = used & ~fitted_as_certain(model, trait, fitted, thresholds)
+    seen = model.residual.host_observed[:, trait]
+    if (informative == seen).all():
+        return None
+    if (informative == used).all() or not informative.any():
+        return NullSpace(model, trait, seen), analysis.null_space(trait)
+    return NullSpace(model, trait, seen), NullSpace(without_extremes(model)[0], trait, informative)
+
+
+def _with_extreme_levels(
+    analysis: Analysis, space: NullSpace, informative: NullSpace, name: str
+) -> dict[str, Any]:
+    """What changes in a term's row, if its Wald test lacks columns without a finite estimate."""
+    (df, columns, above), (wald_df, *_) = (_extent(analysis, s, name) for s in (space, informative))
+    is_lost = space.has_records & ~informative.has_records
+    is_in_test = np.isin(np.arange(len(is_lost)), np.concatenate([columns, above]))
+    if df == 0 or (df == wald_df and not is_lost[is_in_test].any()):
+        return {}
+    levels = _level_names(analysis, space, is_lost & is_in_test)
+    cause = f"no finite estimate for {levels or _level_names(analysis, space, is_lost) or name}"
+    with_term = space.has_records & space.in_model
+    with_term[above] = False
+    statistic = likelihood_ratio(analysis, with_term, with_term & ~is_in_test) if df else None
+    if df and statistic is not None:
+        note = f"{cause}, so this is a likelihood-ratio test (χ² = {statistic:.4g})"
+        numbers = {"df": df, "denominator_df": np.inf, "f": statistic / df}
+        return numbers | {"p": float(chdtrc(df, statistic)), "note": note}
+    is_alone = len(analysis.model.traits) == 1
+    remedy = f"To include them, join levels{'' if is_alone else ', or fit this trait alone'}."
+    if wald_df == 0:
+        untested = {"df": 0, "denominator_df": None, "f": None, "p": None}
+        return untested | {"note": f"{cause}, which leaves nothing for a Wald test. {remedy}"}
+    return {"note": f"{cause}; the test leaves those out, however much they differ. {remedy}"}
+
+
+def _extent(
+    analysis: Analysis, space: NullSpace, name: str
+) -> tuple[int | None, HostIndex, HostIndex]:
+    """A term's degrees of freedom among these records, unless it is too large; its columns; and
+    those of the terms that contain it."""
+    terms = _terms(analysis, space)
+    term = next(term for term in terms if term.name == name)
+    above = _joined([other for other in terms if term.variables < other.variables])
+    columns = np.concatenate([term.columns, above])
+    if len(columns) > limits.TESTED:
+        return None, term.columns, above
+    return len(_hypotheses(analysis, space, columns, len(term.columns))[0]), term.columns, above
+
+
+def _level_names(analysis: Analysis, space: NullSpace, chosen: HostMask) -> str:
+    """The labels of some fixed columns, term by term."""
+    return "; ".join(
+        f"{coding.name} {listing(coding.labels().filter(chosen[rows]))}"
+        if coding.factors
+        else coding.name
+        for coding, rows in fixed_codings(analysis.model, space.trait)
+        if chosen[rows].any()
+    )
+
+
+def _terms(analysis: Analysis, space: NullSpace) -> list[_Term]:
     """In the formula's order, and then the genetic groups."""
-    model, space = analysis.model, analysis.null_space(trait)
+    model, trait = analysis.model, space.trait
     placed = {frozenset(own.product): (own.name, at) for own, at in fixed_codings(model, trait)}
     products = (frozenset(own) for own in model.description.formula.equations[trait].fixed if own)
     named: list[Any] = [(*placed[product], product) for product in products]
