@@ -248,11 +248,23 @@ def _fit(command: ArgumentParser) -> None:
     add("--ploidy", type=int, metavar="N", help="of the genotypes (default 2, or a VCF's own)")
     add("--family-ids", action="store_true", help="the ids of PLINK genotypes are FID_IID")
     add(
+        "--vcf-field",
+        action=_Once,
+        choices=["auto", "GT", "DS"],
+        help="where a VCF's doses come from (default auto: GT, and DS where GT is missing)",
+    )
+    add(
         "--min-call-rate",
         type=float,
         default=0.0,
         metavar="X",
         help="drop markers called less often",
+    )
+    add(
+        "--min-animal-call-rate",
+        type=float,
+        metavar="X",
+        help="leave out the genotypes of animals called less often; 0 keeps all as they are",
     )
     add(
         "--min-frequency",

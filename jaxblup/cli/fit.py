@@ -43,6 +43,8 @@ _PEDIGREE_OPTIONS = [
 ]
 _GENOTYPE_OPTIONS = [
     "min_call_rate",
+    "min_animal_call_rate",
+    "vcf_field",
     "min_frequency",
     "genotype_coding",
     "genotype_missing",

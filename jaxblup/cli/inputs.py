@@ -97,6 +97,8 @@ def _genotypes(arguments: Namespace) -> Genotypes:
         ploidy=arguments.ploidy,
         family_ids=arguments.family_ids,
         min_call_rate=arguments.min_call_rate,
+        min_animal_call_rate=arguments.min_animal_call_rate,
+        vcf_field=arguments.vcf_field or "auto",
         min_frequency=arguments.min_frequency,
         weights=arguments.marker_weights and file_from(arguments, arguments.marker_weights),
     )

@@ -20,6 +20,7 @@ from jaxblup.pedigree.columns import role
 from jaxblup.table import MISSING, Table, folded
 
 _SNIFFED_LINES = 50
+_FRACTIONS = r"([0-9]\.[0-9]{2}){2,}"  # BLUPF90's imputed doses, of four characters each
 Diagnosis = Callable[[Table, str], None]  # may say better why a column holds no numbers
 
 
@@ -160,7 +161,7 @@ class _Head(NamedTuple):
 
 
 def _head_of(start: Grid, name: str, missing: Sequence[str]) -> _Head:
-    top = [trimmed(row) for row in top_rows(start)]
+    top = [trimmed(row) or [""] for row in top_rows(start)]  # only control characters leave none
     if not top:
         raise InputError(f"{name} is empty.")
     width = max(map(len, top[len(top) // 2 :]))
@@ -211,9 +212,12 @@ def _from_text(text: Text, missing: Sequence[str], diagnose: Diagnosis | None) -
     leading = len(lead.columns)
     if width <= leading:
         raise InputError(f"{name} has ids but no values.")
-    digits = width == 2 and len(last) > 1 and last.isdigit()
+    fractions = width == 2 and re.match(_FRACTIONS, last) is not None
+    digits = fractions or (width == 2 and len(last) > 1 and last.isdigit())
 
     def values_of(cells: pl.Series, places: Table) -> HostMatrix:
+        if fractions:
+            return _fractions(cells, places, len(last) // 4)
         if digits:
             return _digits(cells, places, len(last))
         commas = separator != "," and cells.str.contains(",").any()
@@ -242,7 +246,7 @@ def _from_text(text: Text, missing: Sequence[str], diagnose: Diagnosis | None) -
                 values = values_of(cells, places)
                 yield Part(places.labels(lead.id), values, places)
 
-    names_markers = width > 2 or not last[1:].isdigit()
+    names_markers = width > 2 or not (fractions or last[1:].isdigit())
     return Wide(name, header if names_markers else None, parts(), lead, digits)
 
 
@@ -261,4 +265,18 @@ def _digits(cells: pl.Series, places: Table, markers: int) -> HostMatrix:
             f"{where}: the genotype is not a string of {markers:,} digits, as the others are."
         )
     doses = np.frombuffer("".join(cells).encode(), np.uint8).reshape(-1, markers) - ord("0")
+    return np.where(doses == 5, np.nan, doses)
+
+
+def _fractions(cells: pl.Series, places: Table, markers: int) -> HostMatrix:
+    """BLUPF90's strings of imputed doses, as in 0.501.120.25. Here too 5 is missing."""
+    cells = cells.str.strip_chars()
+    fits = (cells.str.len_bytes() == 4 * markers) & cells.str.contains(f"^{_FRACTIONS}$")
+    if not fits.all():
+        raise InputError(
+            f"{places.source}, line {listing(places.lines[np.flatnonzero(~fits)])}: the genotype "
+            f"is not a string of {markers:,} doses with two decimals each, as the others are."
+        )
+    characters = np.frombuffer("".join(cells).encode(), np.uint8).reshape(-1, markers, 4)
+    doses = (characters[..., [0, 2, 3]] - ord("0")) @ np.array([100, 10, 1]) / 100
     return np.where(doses == 5, np.nan, doses)
