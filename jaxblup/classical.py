@@ -46,7 +46,8 @@ class _Dense:
         seen = self.design.observed.ravel()
         self.y, self.X = self.design.response(model)[seen], self.design.X.toarray()[seen]
         self.Z = np.hstack([z.toarray()[seen] for z in self.design.Z.values()])
-        self.R = block_diagonal(self.design.residual_blocks(matrices)).toarray()[np.ix_(seen, seen)]
+        residual = block_diagonal(self.design.invertible_blocks(matrices))
+        self.R = residual.toarray()[np.ix_(seen, seen)]
         priors = [
             np.kron(t.structure.host_matvec(np.eye(t.size)), matrices[t.name]) for t in model.terms
         ]

@@ -5,7 +5,7 @@ that diagonal's two ends. The exact route uses this inverse, and the solver its 
 """
 
 import math
-from functools import reduce
+from functools import partial, reduce
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -76,7 +76,8 @@ class Autoregressive(Covariance):
             above, diagonal, below = _inverse_bands(float(correlation), length)
             inverses.append(sp.diags_array([below[:-1], diagonal, above[1:]], offsets=(-1, 0, 1)))
             logdet += (self.size - self.size / length) * math.log1p(-(float(correlation) ** 2))
-        return sp.csr_array(reduce(sp.kron, inverses)), logdet
+        # In its default format, kron stores the zeros of a matrix that is at least half full.
+        return sp.csr_array(reduce(partial(sp.kron, format="csr"), inverses)), logdet
 
     def host_matvec(self, x: HostMatrix) -> HostMatrix:
         grid = to_host(x).reshape(*self.shape, -1)

@@ -98,13 +98,16 @@ def host_evidence(
     else:
         traces = factorised.traces() | exact.structure_traces(model)
     score = (alpha @ variates - rates.derivative(traces)) / 2
+    by_entries = {n: (exact.duals[n].T @ spread[n] - traces[n]) / 2 for n in rates.formed}
+    # The likelihood is carried back along its gradient, to where each G was before its nudge.
+    loglik += sum((by_entries[n] * (values[n] - variances[n])).sum() for n in rates.formed)
     parts: dict[str, Any] = {
         "score": score if pull is None else score + pull @ variates,
         "information": (information + information.T) / 4,
         "noise": np.zeros_like(information),
         "loglik": loglik,
         "status": 0,
-        "by_entries": {n: (exact.duals[n].T @ spread[n] - traces[n]) / 2 for n in rates.formed},
+        "by_entries": by_entries,
     }
     return Evidence(**parts)
 
@@ -165,7 +168,7 @@ def _rough_traces(
     They are in the units of each value's own precision, so that no trait drowns another.
     """
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (*design.observed.shape, _PROBES))
-    scale = np.sqrt(np.einsum("raa->ra", design.residual_blocks(variances)))[:, :, None]
+    scale = np.sqrt(np.einsum("raa->ra", design.invertible_blocks(variances)))[:, :, None]
     seen = design.observed[:, :, None]
     right = signs * seen / scale
     left = factorised.project((signs * seen * scale).reshape(-1, _PROBES)).reshape(right.shape)

@@ -14,8 +14,8 @@ from jaxblup.model.matrices import effect_matrix, fixed_matrix
 from jaxblup.model.model import Model
 
 HostVariances = Mapping[str, HostMatrix]
-# The equations need R⁻¹, so a grid without a nugget gets this share of its variance as one. What
-# that changes, and what rounding then loses, are about equal.
+# Where R⁻¹ is needed, a grid without a nugget gets this share of its variance as one. What that
+# changes, and what rounding then loses, are about equal. No exact route needs it.
 _LEAST_NUGGET = 1e-8
 
 
@@ -79,10 +79,17 @@ class Design:
         matrices = np.stack([variances[name] for name in self.residual_names])
         own = matrices[self.classes] if self.working is None else to_host(self.working)
         blocks = own / self.block_weights
-        for name in self.replaced_by:
-            blocks[self.terms[name].incidences[0].known()] = _LEAST_NUGGET * variances[name]
         both = self.observed[:, :, None] & self.observed[:, None, :]
         return np.where(both, blocks, np.eye(both.shape[1]))
+
+    def invertible_blocks(self, variances: HostVariances) -> HostBlocks:
+        """The residual blocks, with a very small nugget where a grid has none."""
+        blocks = self.residual_blocks(variances)
+        both = self.observed[:, :, None] & self.observed[:, None, :]
+        for name in self.replaced_by:
+            on_grid = self.terms[name].incidences[0].known()
+            blocks[on_grid] += _LEAST_NUGGET * variances[name] * both[on_grid]
+        return blocks
 
     def weight_slopes(self, slopes: HostBlocks, variances: HostVariances) -> HostMatrix:
         """From symmetric derivatives in each record's residual covariance to its weights'."""

@@ -131,6 +131,7 @@ def _require_full_rank(design: Design, budget: float) -> None:
 
 def _plan(model: Model, budget: float) -> Route:
     from jaxblup.exact.dense_route import DenseRoute
+    from jaxblup.exact.field_route import FieldRoute
     from jaxblup.exact.sparse_route import SparseRoute
     from jaxblup.exact.spectral_route import SpectralRoute, has_one_spectrum
 
@@ -142,4 +143,4 @@ def _plan(model: Model, budget: float) -> Route:
         return SpectralRoute(design) if has_one_spectrum(design) else DenseRoute(design)
     entries = sum(priors[term.name].precision.nnz * term.effects**2 for term in model.terms)
     _require_memory(_BYTES_PER_ENTRY * entries, budget)
-    return SparseRoute(design, priors, budget)
+    return (FieldRoute if design.replaced_by else SparseRoute)(design, priors, budget)

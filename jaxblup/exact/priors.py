@@ -6,6 +6,10 @@
 
 A long row of L would join all its columns in the equations. The last form avoids that: Q⁻¹ is
 [K I; I 0], so the effects have the covariance K, though K is never inverted and may be singular.
+
+After many generations of selfing a Mendelian variance d is almost zero. A⁻¹ then holds entries of
+1 / d that cancel in the factor, and take its digits with them. For such an animal x holds the
+Mendelian term in place of the effect, so that 1 / d stands alone on the diagonal of Q.
 """
 
 from typing import Any, NamedTuple
@@ -13,11 +17,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from jaxblup.arrays import HostIndex
+from jaxblup.arrays import HostIndex, to_host
+from jaxblup.covariance.additive import Additive
 from jaxblup.covariance.base import Covariance
 from jaxblup.covariance.parameters import Neighbours, declared, neighbours
+from jaxblup.covariance.replicated import Replicated
 
 _SHORT_ROW = 16
+_SMALL_MENDELIAN_VARIANCE = 1e-5
 
 
 class Prior(NamedTuple):
@@ -36,19 +43,57 @@ class Prior(NamedTuple):
 def sparse_prior(structure: Covariance) -> Prior | None:
     """From the structure's sparse inverse or, failing that, its sparse root. One with parameters
     needs the inverse."""
+    if (inbred := _of_inbred_lines(structure)) is not None:
+        return inbred
     if (inverse := structure.sparse_precision()) is not None:
         identity = sp.eye_array(structure.size, format="csr")
         slopes = tuple(map(_slopes, neighbours(structure)))
-        return Prior(identity, *inverse, np.full(structure.size, -1), slopes)
+        precision = _without_stored_zeros(inverse[0])
+        return Prior(identity, precision, inverse[1], np.full(structure.size, -1), slopes)
     if declared(structure) or (given := structure.sparse_root()) is None:
         return None
-    root = sp.csr_array(given, dtype=np.float64)
+    root = _without_stored_zeros(given)
     row_pairs = (np.diff(root.indptr).astype(float) ** 2).sum()
     column_pairs = (np.bincount(root.indices).astype(float) ** 2).sum()
     if row_pairs > max(_SHORT_ROW * root.nnz, column_pairs / 5):
         return _saddle(root @ root.T)
     rank = root.shape[1]
     return Prior(root, sp.eye_array(rank, format="csr"), 0.0, np.full(rank, -1))
+
+
+def _without_stored_zeros(matrix: sp.sparray) -> sp.csr_array:
+    """A copy. The factor has room only for entries that are not zero."""
+    copy = sp.csr_array(matrix, dtype=np.float64, copy=True)
+    copy.sum_duplicates()
+    copy.eliminate_zeros()
+    return copy
+
+
+def _of_inbred_lines(structure: Covariance) -> Prior | None:
+    """The prior of a pedigree in which some Mendelian variances are small, and otherwise None.
+
+    With S selecting those animals, B = (I − S P)⁻¹, and the Mendelian terms are (I − P) B x.
+    """
+    copies = 1
+    if isinstance(structure, Replicated):
+        copies = structure.copies
+        structure = structure.inner
+    if not isinstance(structure, Additive):
+        return None
+    relationship = structure.relationship
+    is_small = to_host(relationship.mendelian_variance) < _SMALL_MENDELIAN_VARIANCE
+    if not is_small.any():
+        return None
+    shares, identity = relationship.links.host_shares(), sp.eye_array(structure.size, format="csr")
+    inherited = _without_stored_zeros(sp.diags_array(1.0 * is_small) @ shares)
+    loading, power = identity, inherited
+    while power.nnz:  # I + M + M² + … = (I + M)(I + M²)(I + M⁴)…
+        loading, power = loading + loading @ power, power @ power
+    mendelian = identity - (shares - inherited) @ loading
+    precision = mendelian.T @ relationship._host_precision() @ mendelian
+    loading, precision = (sp.kron(m, sp.eye_array(copies), "csr") for m in (loading, precision))
+    logdet, follows = copies * relationship.host_logdet(), np.full(precision.shape[0], -1)
+    return Prior(loading, _without_stored_zeros(precision), logdet, follows)
 
 
 def _slopes(pair: Neighbours[Any]) -> tuple[sp.csr_array, float]:

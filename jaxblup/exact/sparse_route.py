@@ -36,7 +36,11 @@ class SparseRoute(Route):
         self.offsets = dict(zip(self.Z, np.cumsum(sizes).tolist()))
         self.budget = budget
         pattern, self.follows = self._structure(effects, sum(sizes))
-        self._order(pattern)
+        self._order(self._as_factorised(pattern))
+
+    def _as_factorised(self, pattern: sp.csr_array) -> sp.csr_array:
+        """The pattern of the matrix that is factorised, from a pattern among the unknowns."""
+        return pattern
 
     def _order(self, pattern: sp.csr_array) -> None:
         self.ordering = order_equations(pattern, self.budget, self.follows)
@@ -47,7 +51,7 @@ class SparseRoute(Route):
         priors: dict[str, Any] = {n: sparse_prior(self.design.terms[n].structure) for n in terms}
         self.priors = self.priors | priors
         pattern = self.ordering.pattern
-        needed = self._prior_pattern() != 0
+        needed = self._as_factorised(self._prior_pattern()) != 0
         if (needed > (pattern != 0)).nnz:
             origin._order(sp.csr_array(pattern + needed))
             self.ordering, self.memory, self.seconds = (
@@ -112,21 +116,22 @@ class SparseRoute(Route):
         return sp.csr_array((own.data, shifted, own.indptr), (own.shape[0], size))
 
     def _factorise(self, variances: HostVariances) -> Factorised:
-        return _SparseFactorised(self, variances)
+        return SparseFactorised(self, variances)
 
 
-def _root(matrix: HostMatrix) -> HostMatrix:
-    """L with L L' = matrix, found on the scale of correlations."""
+def covariance_root(matrix: HostMatrix, least: float = 0.0) -> HostMatrix:
+    """L with L L' = matrix. It is found on the scale of correlations, where no eigenvalue is taken
+    to be below `least`."""
     scale = np.sqrt(np.diag(matrix))
     safe = np.where(scale > 0, scale, 1)
     values, vectors = np.linalg.eigh(matrix / np.outer(safe, safe))
-    return scale[:, None] * vectors * np.sqrt(np.maximum(values, 0))
+    return scale[:, None] * vectors * np.sqrt(np.maximum(values, least))
 
 
-class _SparseFactorised(Factorised):
+class SparseFactorised(Factorised):
     def __init__(self, route: SparseRoute, variances: HostVariances) -> None:
         self.route, design = route, route.design
-        self.roots = {name: _root(variances[name]) for name in design.Z}
+        self.roots = {name: covariance_root(variances[name]) for name in design.Z}
         residual = design.residual_blocks(variances)
         self.blocks = np.linalg.inv(residual) * design.observed[:, :, None]
         self.precision, self.incidence = block_diagonal(self.blocks), route.incidence(self.roots)
@@ -134,8 +139,12 @@ class _SparseFactorised(Factorised):
         information = self.incidence.T @ (self.precision @ self.incidence)
         self.matrix = information + self.prior
         self.factor = Factor(route.ordering, self.matrix)
-        priors = sum(len(self.roots[name]) * own.logdet for name, own in route.priors.items())
-        self.logdet = self.factor.logdet + priors + np.linalg.slogdet(residual)[1].sum()
+        self.logdet = self.factor.logdet + self._prior_logdet + np.linalg.slogdet(residual)[1].sum()
+
+    @property
+    def _prior_logdet(self) -> float:
+        priors = self.route.priors.items()
+        return sum(len(self.roots[name]) * prior.logdet for name, prior in priors)
 
     def project(self, y: HostMatrix) -> HostMatrix:
         return self._solved(y)[1]
