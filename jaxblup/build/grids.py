@@ -8,6 +8,7 @@ import polars as pl
 
 from jaxblup import limits
 from jaxblup.arrays import HostIndex, HostMask
+from jaxblup.build.overlaid_fields import warn_of_overlaid_fields
 from jaxblup.build.records import Weights
 from jaxblup.covariance.autoregressive import Autoregressive
 from jaxblup.exceptions import DataWarning, InputError, listing, warn
@@ -22,29 +23,59 @@ _CELLS_A_RECORD, _FEW_CELLS = 100, 100_000
 
 
 def by_sites(formula: Formula, table: Table) -> Formula:
-    """With a term for each site, whose option `site` is its level."""
-
-    def own_terms(spec: RandomSpec) -> list[RandomSpec]:
-        if not spec.by:
-            return [spec]
-        sites, reason = table.labels(spec.by), f"'{spec.name}' needs each record's site"
-        _refuse_missing(table, spec.by, sites.is_null().to_numpy(), reason)
-        levels = sorted_levels(sites)
-        limits.enforce(f"sites of '{spec.name}'", len(levels), limits.SITES)
-        return [
-            replace(spec, name=f"{spec.name}:{level}", options=(*spec.options, ("site", level)))
-            for level in levels
-        ]
-
+    """With a term for each site that has positions, whose option `site` is its level."""
+    grids = dict.fromkeys(spec for spec in formula.specs if spec.is_grid)
+    fields = {spec: _fields_of(formula, spec, table) for spec in grids}
     equations = []
     for equation in formula.equations:
-        random = tuple(own for spec in equation.random for own in own_terms(spec))
+        random = tuple(
+            replace(field, position=spec.position)
+            for spec in equation.random
+            for field in fields.get(spec, [spec])
+        )
         names = [spec.name for spec in random]
         for spec in (spec for spec in random if names.count(spec.name) > 1):
             message = f"Two terms are called '{spec.name}'; give one name=\"...\"."
             raise formula.fault(spec.position, message)
         equations.append(replace(equation, random=random))
     return replace(formula, equations=tuple(equations))
+
+
+def _fields_of(formula: Formula, spec: RandomSpec, table: Table) -> list[RandomSpec]:
+    """The terms that one ar1() stands for: itself, or one for each site."""
+    names = spec.keys[0].names
+    cells = pl.DataFrame({str(axis): table.positions(name) for axis, name in enumerate(names)})
+    positions = " and ".join(f"'{name}'" for name in names)
+    if cells.drop_nulls().is_empty():
+        message = f"No record has a position in {positions}, so '{spec.name}' has no grid."
+        raise formula.fault(spec.position, message)
+    if spec.by:
+        sites, reason = table.labels(spec.by), f"'{spec.name}' needs each record's site"
+        _refuse_missing(table, spec.by, sites.is_null().to_numpy(), reason)
+        cells = cells.with_columns(site=sites)
+    if not spec.is_residual:  # without a nugget, any shared plot is an error
+        warn_of_overlaid_fields(formula, spec, cells, table)
+    if not spec.by:
+        return [spec]
+    levels, placed = sorted_levels(sites), set(cells.drop_nulls()["site"].unique())
+    limits.enforce(f"sites of '{spec.name}'", len(placed), limits.SITES)
+    if unplaced := [level for level in levels if level not in placed]:
+        fact = f"{table.source}: no record of {spec.by} {listing(unplaced)} has a position"
+        if spec.is_residual:
+            raise InputError(
+                f"{fact} in {positions}, and nugget=false needs each position. Keep the nugget, or "
+                "leave those records out."
+            )
+        warn(
+            f"{fact} in {positions}, so '{spec.name}' has no field there. Those records keep all "
+            "their other effects.",
+            DataWarning,
+        )
+    return [
+        replace(spec, name=f"{spec.name}:{level}", options=(*spec.options, ("site", level)))
+        for level in levels
+        if level in placed
+    ]
 
 
 def site_of(spec: RandomSpec) -> tuple[str, str] | None:
