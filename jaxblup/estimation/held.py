@@ -96,4 +96,10 @@ def _matrix(model: Model, name: str, value: Any) -> HostMatrix:
         matrix = np.diag(matrix.ravel())
     if matrix.shape != (size, size) or not np.allclose(matrix, matrix.T, equal_nan=True):
         raise problem
+    covariances = np.nan_to_num(matrix[~np.eye(size, dtype=bool)])
+    if is_diagonal(model, name) and covariances.any():
+        raise InputError(
+            f"The fixed variance of '{name}' has covariances, but the term is cov=\"diagonal\". "
+            "Set them to zero, or leave out cov=."
+        )
     return matrix

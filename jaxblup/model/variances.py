@@ -65,6 +65,8 @@ def _matrix(model: Model, name: str, given: Any) -> Square:
         matrix = with_required_entries(model, name, matrix)
     if concrete and (problem := _problem(model, name, matrix)):
         raise InputError(f"The variance of '{name}' {problem}. {order}")
+    if diagonal and not concrete:  # as any other invalid variance does, covariances give NaN
+        matrix = matrix * jnp.where((matrix != jnp.diag(jnp.diag(matrix))).any(), jnp.nan, 1)
     matrix = xp.diag(xp.diag(matrix)) if diagonal else (matrix + matrix.T) / 2
     return jax.device_put(matrix.astype(model.y.dtype)) if concrete else matrix
 
