@@ -6,12 +6,15 @@ import polars as pl
 from jaxblup import limits
 from jaxblup.arrays import HostVector
 from jaxblup.exceptions import InputError
+from jaxblup.model.centring import FAR_FROM_ZERO
 from jaxblup.model.coding import Coding, Covariates, Polynomials, factor_cells, factors_of, joined
 from jaxblup.model.terms import Product, Variable
 from jaxblup.model.transforms import transformed
 from jaxblup.table import Table
 
-_FAR_FROM_ZERO = 30  # standard deviations
+# Centring a product changes the meaning of its margins' coefficients, so it is done only where the
+# product would otherwise come near to being taken for aliased.
+_FAR_FOR_A_PRODUCT = 1e4
 
 
 def polynomials(variable: Variable, x: HostVector, may_centre: bool) -> Polynomials:
@@ -24,7 +27,7 @@ def polynomials(variable: Variable, x: HostVector, may_centre: bool) -> Polynomi
     column, degree = variable.name, variable.degree
     x = transformed(variable.transform, x[~np.isnan(x)])
     if variable.kind == "lin":
-        far = may_centre and 0 < _FAR_FROM_ZERO * x.std() < abs(x.mean())
+        far = may_centre and 0 < FAR_FROM_ZERO * x.std() < abs(x.mean())
         centre = 0.0
         if far:
             decimals = -int(np.floor(np.log10(x.std())))
@@ -56,10 +59,22 @@ def code(
     if factors := factors_of(product):
         levels = joined(sorted_combinations(factor_cells(table, factors)))
     numeric = [variable for variable in product if variable.kind != "factor"]
+    if may_centre and len(numeric) > 1:
+        may_centre = _distance(numeric, covariates) > _FAR_FOR_A_PRODUCT
     bases = tuple(polynomials(v, covariates[v.column], may_centre) for v in numeric)
     coding = Coding(product, levels, bases)
     limits.enforce(f"columns for each level of {coding.name}", coding.width, limits.FORMULA_TERMS)
     return coding
+
+
+def _distance(variables: list[Variable], covariates: Covariates) -> float:
+    """The size of a product of linear covariates, over the part that its margins do not span."""
+    distance = 1.0
+    for variable in (variable for variable in variables if variable.kind == "lin"):
+        x = covariates[variable.column]
+        x = transformed(variable.transform, x[~np.isnan(x)])
+        distance *= np.hypot(1, x.mean() / x.std()) if x.std() else 1
+    return distance
 
 
 def sorted_combinations(cells: pl.DataFrame) -> pl.DataFrame:

@@ -13,6 +13,7 @@ from jaxblup.build.bases import Bases, on_stored_bases
 from jaxblup.build.codings import code
 from jaxblup.build.grids import is_unrepeated, site_of
 from jaxblup.build.kinship import Kinship
+from jaxblup.build.origins import warn_of_distant_origin
 from jaxblup.build.records import Records
 from jaxblup.build.structure_check import check_cov, check_structure
 from jaxblup.build.structures import Relatives, structure_for
@@ -126,6 +127,8 @@ def _build_term(uses: Uses, setting: Setting) -> tuple[RandomTerm, TermDescripti
         or (first.function not in (*INDEPENDENT_FUNCTIONS, GRID_FUNCTION) and any(has_sires)),
         relationships={frozenset(pair): kinship.relationship(*pair) for pair in pairs},
     )
+    if any(spec.regressors for _, spec in uses):
+        warn_of_distant_origin(term, about, ~np.isnan(records.y))
     return term, about, _without_levels(term, about, setting)
 
 

@@ -6,6 +6,7 @@ import functools
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
+from jaxblup import limits
 from jaxblup.estimation.evidence import SAMPLE_TOLERANCE, check_formulation
 from jaxblup.estimation.updates import (
     AverageInformation,
@@ -15,6 +16,8 @@ from jaxblup.estimation.updates import (
 )
 from jaxblup.exceptions import InputError, at_least, choose
 from jaxblup.model.model import Model
+from jaxblup.model.named import parameters_of
+from jaxblup.reliability.formulations import PUBLISHED
 from jaxblup.sampling.schedule import Resources, Schedule
 from jaxblup.solve.blup import tolerance
 
@@ -22,6 +25,7 @@ if TYPE_CHECKING:
     import optax
 
 MONTE_CARLO = ("ai", "em", "gradient")
+_DRAWS = ("fixed", "fresh")
 
 
 @functools.cache
@@ -51,6 +55,25 @@ class Algorithm:
     optimiser: optax.GradientTransformation | None
     solver_tol: float | None
 
+    def without_draws(self, model: Model) -> Algorithm:
+        """The algorithm of a fit that samples nothing, and so must not refuse a sampling option.
+
+        A checkpoint's stamp holds these options, so those that are valid stay as they are. A word
+        that names nothing is still an error.
+        """
+        choose("kind of draws", self.draws, _DRAWS)
+        choose("formulation", self.formulation, PUBLISHED)
+        has_only_gc1 = bool(parameters_of(model) or model.families)
+        is_tolerance = self.solver_tol is not None and 0 < self.solver_tol < 1
+        return Algorithm(
+            method="ai",
+            samples=min(max(self.samples, 2), limits.SAMPLES),
+            draws="fixed" if model.families else self.draws,
+            formulation="gc1" if has_only_gc1 else self.formulation,
+            optimiser=None,
+            solver_tol=self.solver_tol if is_tolerance else None,
+        )
+
     def update(self) -> Update:
         if self.optimiser is not None and self.method != "gradient":
             raise InputError("An optimiser is used only by method='gradient'.")
@@ -62,7 +85,7 @@ class Algorithm:
         tol = tolerance(model, SAMPLE_TOLERANCE if self.solver_tol is None else self.solver_tol)
         return Settings(
             samples=at_least("samples", self.samples, 2),
-            fresh=choose("kind of draws", self.draws, ("fixed", "fresh")) == "fresh",
+            fresh=choose("kind of draws", self.draws, _DRAWS) == "fresh",
             formulation=check_formulation(model, self.formulation),
             tol=tol,
             schedule=resources.schedule(model, self.samples, tol),

@@ -16,6 +16,7 @@ from jaxblup.covariance.parameters import values_of
 from jaxblup.derivatives import along
 from jaxblup.estimation.dense_likelihood import dense_likelihood
 from jaxblup.estimation.exact_evidence import Exact, host_slopes
+from jaxblup.estimation.nudge import off_the_boundary
 from jaxblup.exact.callback import can_call_back, on_host
 from jaxblup.exact.design import HostVariances
 from jaxblup.exact.route import Route
@@ -78,8 +79,11 @@ def _first_derivative(primals: Any, tangents: Any) -> tuple[Scalar, Scalar]:
 
 @eqx.filter_custom_jvp
 def _value_and_gradient(model: Model, variances: Variances) -> tuple[Scalar, _Usual]:
+    """The sparse route's gradient needs each G off the boundary. The value is carried back along
+    that gradient, so that it is the value at the given variances."""
     like = (_scalar(model), _Usual.of(model, variances))
-    return on_host(_host_value_and_gradient, like, model, variances)
+    inside = off_the_boundary(model, variances)
+    return on_host(_host_value_and_gradient, like, model, inside, variances)
 
 
 @_value_and_gradient.def_jvp
@@ -95,9 +99,9 @@ def _second_derivative(primals: Any, tangents: Any) -> Any:
 
 
 def _host_value_and_gradient(
-    route: Route, model: Model, variances: HostVariances
+    route: Route, model: Model, variances: HostVariances, given: HostVariances
 ) -> tuple[float, _Usual]:
-    """dℓ = ½ tr((α α' − P) dV) − α' dy."""
+    """dℓ = ½ tr((α α' − P) dV) − α' dy at `variances`, and ℓ at the nearby `given` ones."""
     design, exact = route.design, Exact(route, model, variances)
     alpha = exact.alpha.reshape(design.observed.shape)
     squares = alpha[:, :, None] * alpha[:, None, :]
@@ -114,8 +118,10 @@ def _host_value_and_gradient(
     by_record = (squares - exact.factorised.record_blocks()) / 2
     by_response = np.empty_like(alpha)
     by_response[np.asarray(model.order)] = -alpha
-    return exact.loglik, _Usual(
-        variances={name: (sums[name] - traces[name]) / 2 for name in variances},
+    by_matrix = {name: (sums[name] - traces[name]) / 2 for name in variances}
+    back = sum((by_matrix[name] * (given[name] - variances[name])).sum() for name in variances)
+    return exact.loglik + back, _Usual(
+        variances=by_matrix,
         y=by_response,
         weights=design.weight_slopes(by_record, variances),
         structures=by_structure,

@@ -60,7 +60,7 @@ def starting_point(
         parameters, theta, usable = _start(model, whole, held, given, varying, turning)
     _check(model, parameters, theta, usable)
     for term in (term for term in whole.formed if term in start):
-        theta = nearest(parameters, theta, term, _checked(model, start)[term])
+        theta = nearest(parameters, theta, term, checked_start(model, start)[term])
     return on_device((parameters, theta))
 
 
@@ -73,7 +73,8 @@ def _without_other_nugget(model: Model, start: dict[str, Any]) -> dict[str, Any]
     return start
 
 
-def _checked(model: Model, start: GivenVariances) -> dict[str, Any]:
+def checked_start(model: Model, start: GivenVariances) -> dict[str, Any]:
+    """Every matrix, checked, with the identity for those that the start leaves out."""
     stand_ins = {name: np.eye(len(model.effects(name))) for name in model.variance_names}
     if model.residual.replaced_by:
         del stand_ins[RESIDUAL]
@@ -86,7 +87,7 @@ def _given(model: Model, whole: Layout, start: GivenVariances) -> Any:
     values = layout.unpacked(np.full(layout.count, np.nan))
     if not start:
         return layout.packed(values)
-    matrices = _checked(model, start)
+    matrices = checked_start(model, start)
     values |= {name: matrices[name] for name in start.keys() & layout.names}
     for named, own in parameters_of(model).items():
         if named.key in start:

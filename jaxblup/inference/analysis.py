@@ -143,12 +143,14 @@ class Analysis:
     def freedom(self, variance: float, weights: HostMatrix) -> float:
         """Satterthwaite's, for a function of the fixed effects with these (records, traits) weights
         λ. They are the best, so the slope of its variance λ' V λ is λ' V̇ λ."""
+        from jaxblup.inference.centred_fit import sampling_variance  # it imports this module
+
         assert self.fit is not None
         own, matrices = to_host(weights)[:, :, None], jax.tree.map(to_host, self.variances)
         sums = mean_products(self._design, self.model.terms, matrices, own, own)
         units: Any = np.ones(self.fit.layout.count)
         slopes = Rates(self.fit.layout, units, {}).derivative(sums)
-        spread = float(slopes @ self.fit.uncertainty.covariance @ slopes)
+        spread = sampling_variance(self.fit, slopes)
         return 2 * variance**2 / spread if spread > 0 else np.inf
 
     @cached_property

@@ -12,6 +12,7 @@ from jaxtyping import PRNGKeyArray
 
 from jaxblup.arrays import HostMask, is_concrete
 from jaxblup.estimation.algorithm import MONTE_CARLO, Algorithm
+from jaxblup.estimation.centred_problem import centred_problem
 from jaxblup.estimation.driver import Driver, RoundWatcher
 from jaxblup.estimation.parameters import Parameters
 from jaxblup.estimation.rounds import SAMPLES, SAMPLES_IF_LARGE, RemlState, first_state
@@ -27,6 +28,8 @@ from jaxblup.exceptions import (
     listing,
     warn,
 )
+from jaxblup.inference.centred_fit import in_given_coordinates
+from jaxblup.inference.connection import explain_connection, without_unsupported_covariances
 from jaxblup.inference.fit import Fit
 from jaxblup.inference.non_gaussian import approximation_for, check_method, warn_of_bias
 from jaxblup.inference.uncertainty import assess
@@ -35,7 +38,7 @@ from jaxblup.model.model import Model
 from jaxblup.model.variances import GivenVariances
 from jaxblup.sampling.dense_checkpoints import resuming_dense
 from jaxblup.sampling.schedule import Resources, least_of_all
-from jaxblup.sampling.store import Store
+from jaxblup.sampling.store import OtherOriginError, Store
 from jaxblup.solve.cg import Status
 from jaxblup.solve.equations import is_large
 
@@ -74,7 +77,8 @@ def reml(
 ) -> Fit:
     """Estimate the variance components by restricted maximum likelihood.
 
-    With classes or counts, "exact" and "ai" approximate it by expectation propagation.
+    With classes or counts, "exact" and "ai" approximate it by expectation propagation. A method
+    that draws no samples passes over the options that concern them.
 
     Args:
         model: From `build_model`.
@@ -115,9 +119,16 @@ def reml(
         raise InputError(
             "reml stops on the host, so it cannot be traced; reml_rounds and log_likelihood can."
         )
+    given_model = model
+    centring, model, centred_start, centred_fixed = centred_problem(model, start, fixed)
     choices = _choices(model, choose("REML method", method, METHODS), samples, key, memory, mesh)
     method, samples = choices[0]
-    check_method(model, method, draws, formulation)
+    algorithm = Algorithm(method, samples, draws, formulation, optimiser, solver_tol)
+    resources = Resources(batch, memory, mesh, float32)
+    if method in WITHOUT_DRAWS:
+        algorithm, resources = algorithm.without_draws(model), Resources(memory=memory)
+        choices[0] = (method, algorithm.samples)
+    check_method(model, method, algorithm.draws, algorithm.formulation)
     route = exact_route(model, memory) if method in WITHOUT_DRAWS else None
     if key is None and not route:
         raise InputError(
@@ -125,17 +136,23 @@ def reml(
         )
 
     key = from_words(np.zeros(2, np.uint32)) if key is None else key
-    update = "ai" if route else method
-    algorithm = Algorithm(update, samples, draws, formulation, optimiser, solver_tol)
-    resources = Resources(batch, memory, mesh, float32)
-    state = first_state(model, key, algorithm, start, fixed, resources)
+    state = first_state(model, key, algorithm, centred_start, centred_fixed, resources)
     if method == "laplace":  # its information is the true curvature
         state = replace(state, secants=None)
     saver = None
     rounds: tuple[Round, ...] = ()
     if checkpoints is not None:
-        savers = [Saver(checkpoints, model, own, _with_samples(state, n)) for own, n in choices]
-        saver, (state, rounds) = restore_any(savers)
+        savers = _savers(checkpoints, model, choices, state)
+        try:
+            saver, (state, rounds) = restore_any(savers)
+        except OtherOriginError:
+            if not centring.bases:
+                raise
+            # A checkpoint of this fit without centring is accepted, but its rounds are made anew.
+            uncentred = first_state(given_model, key, algorithm, start, fixed, resources)
+            uncentred = replace(uncentred, secants=state.secants)
+            restore_any(_savers(checkpoints, given_model, choices, uncentred))
+            saver = savers[0]
         if saver.method != method:  # the checkpoint is of an exact fit
             method, route = saver.method, exact_route(model, memory)
 
@@ -146,7 +163,10 @@ def reml(
     if approximation:
         found = approximation.thresholds(fit.layout.variances(fit.uncertainty.values), state)
         fit = replace(fit, cuts={model.traits[t]: own.tolist() for t, own in found.items()})
-    _warn_of_weaknesses(fit)
+    fit = without_unsupported_covariances(fit)
+    of_connection = explain_connection(fit)
+    fit = in_given_coordinates(fit, centring, given_model)
+    _warn_of_weaknesses(fit, of_connection)
     return fit
 
 
@@ -176,8 +196,14 @@ def _choices(
     return [(own, count) for own in methods for count in counts(own)]
 
 
-def _with_samples(state: RemlState, samples: int) -> RemlState:
-    return replace(state, settings=replace(state.settings, samples=samples))
+def _savers(
+    store: Store, model: Model, choices: Sequence[tuple[str, int]], first: RemlState
+) -> list[Saver]:
+    """One for each method and number of samples that a checkpoint may have begun with."""
+    return [
+        Saver(store, model, method, replace(first, settings=replace(first.settings, samples=count)))
+        for method, count in choices
+    ]
 
 
 def _stopping_rule(
@@ -237,13 +263,14 @@ def _free(parameters: Parameters) -> HostMask:
     )
 
 
-def _warn_of_weaknesses(fit: Fit) -> None:
+def _warn_of_weaknesses(fit: Fit, of_connection: str) -> None:
     if not fit.converged:
         warn(f"REML did not converge in {fit.rounds} round(s): {fit.reason}.", ConvergenceWarning)
     if fit.unidentified:
         warn(
             f"The data cannot separate {listing(fit.unidentified, 20)}. Their values are one "
-            "choice among many that fit equally well; drop a term or fix a parameter.",
+            "choice among many that fit equally well"
+            + (f".{of_connection}" if of_connection else "; drop a term or fix a parameter."),
             AliasingWarning,
         )
     for message in fit.boundary.values():
