@@ -15,6 +15,7 @@ from jaxblup.covariance.base import Covariance
 from jaxblup.covariance.dominance import dominance
 from jaxblup.covariance.genomic import genomic
 from jaxblup.covariance.identity import Identity
+from jaxblup.covariance.kinships import warn_of_kinships
 from jaxblup.covariance.marker_step import single_step
 from jaxblup.covariance.nonadditive import epistasis, gaussian_kernel, genomic_dominance
 from jaxblup.covariance.replicated import Replicated
@@ -103,8 +104,10 @@ def _related_levels(spec: RandomSpec, relatives: Relatives) -> Levels:
         if labelled is None:
             flag = f"--matrix {spec.name}=FILE" if relatives.structures else "--matrix"
             raise InputError(
-                f"'{spec.name}' needs a relationship matrix ({flag}), or an entry in structures."
+                f"'{spec.name}' needs a relationship matrix ({flag}), or in Python an entry in "
+                "structures."
             )
+        warn_of_kinships(spec.name, labelled[1])
         return Levels(*labelled)
     if spec.function in (*GENOTYPE_FUNCTIONS, *MARKER_KERNELS):
         if genotypes is None:

@@ -32,6 +32,7 @@ from jaxblup.inference.centred_fit import in_given_coordinates
 from jaxblup.inference.connection import explain_connection, without_unsupported_covariances
 from jaxblup.inference.fit import Fit
 from jaxblup.inference.non_gaussian import approximation_for, check_method, warn_of_bias
+from jaxblup.inference.overdispersion import warn_of_overdispersion
 from jaxblup.inference.uncertainty import assess
 from jaxblup.keys import from_words
 from jaxblup.model.model import Model
@@ -162,6 +163,7 @@ def reml(
     fit = _conclude(model, method, state, rounds, rule.verdict(rounds))
     if approximation:
         found = approximation.thresholds(fit.layout.variances(fit.uncertainty.values), state)
+        warn_of_overdispersion(fit, approximation, state)
         fit = replace(fit, cuts={model.traits[t]: own.tolist() for t, own in found.items()})
     fit = without_unsupported_covariances(fit)
     of_connection = explain_connection(fit)
