@@ -14,19 +14,38 @@ QUICK = ["backend_optimization_level=0"] + version("jaxlib").startswith("0.10.")
 ]
 AS_USERS_RUN = os.environ.setdefault("XLA_FLAGS", " ".join(f"--xla_{x}" for x in QUICK)) == ""
 os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
-os.environ.setdefault("JAX_ENABLE_COMPILATION_CACHE", "false")  # in commands that tests start
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("POLARS_MAX_THREADS", "1")
 gc.set_threshold(50_000)  # tracing makes many objects that last
 
 import jax  # noqa: E402
 import pytest  # noqa: E402
-from jax.experimental.compilation_cache import compilation_cache  # noqa: E402
+
+from jaxblup.cli.cache import use_program_cache  # noqa: E402
+from jaxblup.solve.programs import ModelProgram, Program  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_cpu_enable_async_dispatch", AS_USERS_RUN)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
 ROOT = Path(__file__).resolve().parents[1]
+# Linux allows a process 65,530 mapped regions, and each compiled program holds some.
+MOST_MAPPINGS = 45_000
+USERS_LEVEL = ModelProgram.level
+if not AS_USERS_RUN:
+    ModelProgram.level = 0
+
+
+def pytest_configure():
+    """Keep compiled programs in one folder for all workers, their commands, and later runs.
+
+    JAX names an entry by the whole text of its program, so changed code never meets a stale one.
+    """
+    use_program_cache("jaxblup-tests")
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
+    if folder := jax.config.values["jax_compilation_cache_dir"]:
+        os.environ["JAX_COMPILATION_CACHE_DIR"] = folder
 
 
 def pytest_addoption(parser):
@@ -35,9 +54,18 @@ def pytest_addoption(parser):
     )
 
 
+def pytest_runtest_teardown(item, nextitem):
+    """A program that was traced under `as_large` must serve no other test, nor the reverse."""
+    if nextitem and ("as_large" in item.fixturenames) != ("as_large" in nextitem.fixturenames):
+        jax.clear_caches()
+
+
 def pytest_collection_modifyitems(config, items):
     for item in items if config.getoption("--as-large") else ():
         item.fixturenames.insert(0, "as_large")
+    # Modules with that fixture stand together, since each change of it empties JAX's caches.
+    large_modules = {item.path for item in items if "as_large" in item.fixturenames}
+    items.sort(key=lambda item: item.path not in large_modules)
 
 
 @pytest.fixture(scope="module")
@@ -52,8 +80,7 @@ def as_large():
 @pytest.fixture
 def many_samples(monkeypatch):
     """For a test that runs far longer than it compiles: its programs get some optimisation."""
-    from jaxblup.solve.programs import ModelProgram, Program
-
+    monkeypatch.setattr(ModelProgram, "level", USERS_LEVEL)
     monkeypatch.setattr(ModelProgram, "_for", Program._for)
 
 
@@ -84,19 +111,16 @@ def command(capsys):
     return run
 
 
-@pytest.fixture(autouse=True, scope="session")
-def keep_programs_on_disk(tmp_path_factory):
-    """Modules share many programs, which `release_programs` takes out of the memory."""
-    jax.config.update("jax_enable_compilation_cache", True)
-    jax.config.update("jax_compilation_cache_dir", str(tmp_path_factory.mktemp("programs")))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.02)
-    compilation_cache.reset_cache()
-
-
 @pytest.fixture(autouse=True, scope="module")
 def release_programs():
+    """Modules share many programs, so these stay in memory while there is room for them."""
     yield
-    jax.clear_caches()
+    maps = Path("/proc/self/maps")
+    if not maps.exists() or maps.read_bytes().count(b"\n") > MOST_MAPPINGS:
+        gc.unfreeze()
+        jax.clear_caches()
+        gc.collect()
+    gc.freeze()  # or every collection would search them again
 
 
 @pytest.fixture(scope="session")

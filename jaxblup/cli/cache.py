@@ -15,12 +15,15 @@ _MOST_BYTES = 300e6
 CACHE_TROUBLE = r"Error (reading|writing) persistent compilation cache entry for '([^']*)'"
 
 
-def use_program_cache() -> None:
-    """Unless JAX has been told about its cache, or there is no folder to write in."""
+def use_program_cache(name: str = "jaxblup") -> None:
+    """Let JAX keep its programs under this name among the user's caches.
+
+    Nothing changes if JAX has been told about its cache already, or no folder can be written.
+    """
     if not _is_left_to_us():
         return
     with contextlib.suppress(OSError, RuntimeError):
-        folder = _program_folder()
+        folder = _program_folder(name)
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         if os.access(folder, os.W_OK):
             _prune(folder)
@@ -54,8 +57,8 @@ def mend_program_cache(warning: str, say: Callable[[str], None]) -> bool:
     return True
 
 
-def _program_folder() -> Path:
-    return _user_caches() / "jaxblup" / _processor()
+def _program_folder(name: str = "jaxblup") -> Path:
+    return _user_caches() / name / _processor()
 
 
 def _is_left_to_us() -> bool:
