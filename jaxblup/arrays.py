@@ -4,6 +4,9 @@ Unknowns are `(rows, effects, batch)` arrays. The batch is last, so a gather or 
 moves one contiguous row for all right-hand sides at once.
 """
 
+import functools
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any, TypeVar
 
 import jax
@@ -11,6 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
+
+from jaxblup.exceptions import InputError
 
 Columns = Float[Array, "rows effects batch"]
 Blocks = Float[Array, "rows effects effects"]
@@ -25,6 +30,10 @@ HostIndex = Int[np.ndarray, " rows"]
 HostMask = Bool[np.ndarray, " rows"]
 
 Tree = TypeVar("Tree")
+NOT_TRACEABLE = (
+    "This input is used in NumPy, so it cannot be traced by jit, vmap or grad. The model and the "
+    "variances can be traced in blup, pev, contrasts, simulate, log_likelihood and reml_loss."
+)
 
 
 def float_dtype() -> np.dtype:
@@ -40,7 +49,63 @@ def to_device(values: Any) -> Array:
 
 
 def to_host(values: Any) -> Float[np.ndarray, "..."]:
-    return np.asarray(values, np.float64)
+    """The values as a NumPy array of float64."""
+    try:
+        return np.asarray(values, np.float64)
+    except jax.errors.TracerArrayConversionError as error:
+        raise InputError(NOT_TRACEABLE) from error
+
+
+def cpu_device() -> Any:
+    """This process's first CPU device, or None if JAX was told to use only an accelerator."""
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        return None
+
+
+@contextmanager
+def outside_transformations() -> Iterator[None]:
+    """Compute at once in this block, even if the caller is being traced or has set a mesh."""
+    with jax.core.eval_context():
+        no_mesh: AbstractContextManager[None]
+        try:
+            no_mesh = jax.set_mesh(None)
+        except ValueError:  # within `shard_map`, or a `vmap` whose axis has a name
+            no_mesh = jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ()))
+        with no_mesh:
+            yield
+
+
+@contextmanager
+def in_float64(tree: Tree) -> Iterator[Tree]:
+    """A block in which JAX computes in float64 for the host. It gets the tree to compute with.
+
+    A user who has left x64 off may have an accelerator without float64, so the work and the
+    tree's arrays then move to the CPU.
+    """
+    settings = jax.config.values
+    device = None if settings["jax_enable_x64"] else cpu_device()
+
+    def moved(leaf: Any) -> Any:
+        is_whole = isinstance(leaf, jax.Array) and leaf.is_fully_replicated
+        is_elsewhere = is_whole and device is not None and leaf.devices() != {device}
+        return jax.device_put(np.asarray(leaf)) if is_elsewhere else leaf
+
+    if not is_concrete(tree):
+        raise InputError(NOT_TRACEABLE)
+    with (
+        outside_transformations(),
+        jax.enable_x64(True),
+        jax.default_device(device or settings["jax_default_device"]),
+    ):
+        yield jax.tree.map(moved, tree)
+
+
+def cached_constant(method: Callable[[Any], Tree]) -> functools.cached_property[Tree]:
+    """A `cached_property` that computes with JAX. Its first use may fall within a caller's `jit`,
+    where a plain one would keep a tracer, and so fail at every later use."""
+    return functools.cached_property(outside_transformations()(method))
 
 
 def resized(values: Any, rows: int, fill: float = 0, axis: int = 0) -> Any:

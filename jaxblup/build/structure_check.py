@@ -24,6 +24,7 @@ from jaxblup.covariance.single_step import SingleStep
 from jaxblup.covariance.sparse_inverse import SparseInverse
 from jaxblup.covariance.sparse_root import SparseRoot
 from jaxblup.covariance.spectral import Spectral
+from jaxblup.covariance.user_defined import with_static_functions
 from jaxblup.exceptions import InputError, ModelWarning, listing, warn
 from jaxblup.model.random import RandomTerm
 
@@ -56,6 +57,8 @@ def check_structure(term: str, structure: Covariance, effects: int) -> None:
     if type(structure) in _TESTED:
         return
     name = f"{type(structure).__name__}, the structure of '{term}'"
+    structure = with_static_functions(structure)
+    _require_numbers(name, structure)
     _check_shapes(name, structure, effects)
     _require_static_size(name, structure)
     if not is_traced(structure):
@@ -72,6 +75,7 @@ def check_cov(term: RandomTerm) -> None:
     if not isinstance(cov, EffectCovariance):
         raise InputError(f"The cov of '{term.name}' must be an instance of an EffectCovariance.")
     name = f"{type(cov).__name__}, the cov of '{term.name}'"
+    _require_numbers(name, cov)
     if not declared(cov):
         raise InputError(f"{name}, has no field from parameter(). To hold a matrix, use fixed=.")
     if both := declared(cov).keys() & declared(term.structure).keys():
@@ -86,6 +90,19 @@ def check_cov(term: RandomTerm) -> None:
             f"{listing(term.labels)}. It has the shape {matrix.shape}."
         )
     _check_derivatives(name, cov, lambda own: own.matrix())
+
+
+def _require_numbers(name: str, holder: Any) -> None:
+    """Every leaf becomes an argument of a compiled program."""
+    for path, leaf in jax.tree.leaves_with_path(holder):
+        try:
+            jax.typeof(leaf)
+        except TypeError:
+            field = jax.tree_util.keystr(path).removeprefix(".")
+            raise InputError(
+                f"In {name}, the field {field} holds a {type(leaf).__name__}, which JAX cannot "
+                "trace. Declare it with eqx.field(static=True), or make it an array of numbers."
+            ) from None
 
 
 def _check_ranges(name: str, holder: Any) -> None:
@@ -186,8 +203,8 @@ def _require_static_size(name: str, structure: Covariance) -> None:
     except TypeError as error:
         raise InputError(
             f"In {name}, size and rank must be known under jit. Take them from an array's shape, "
-            "or from a field that is declared with eqx.field(static=True), as any field must be "
-            f"that holds no numbers. It failed with: {error}"
+            "or from a field that is declared with eqx.field(static=True). It failed with: "
+            f"{error}"
         ) from error
 
 

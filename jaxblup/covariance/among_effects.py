@@ -15,6 +15,7 @@ from jaxtyping import Array, Float
 from jaxblup.arrays import Scalar, Square, Vector, contract
 from jaxblup.codec import storable
 from jaxblup.covariance.parameters import parameter
+from jaxblup.covariance.user_defined import use_full_precision
 from jaxblup.exporting import exportable
 
 BUILT_IN = re.compile(r"equal|(fa|rank)([1-9][0-9]{0,2})")
@@ -41,6 +42,7 @@ class EffectCovariance(eqx.Module):
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
         storable(cls)
+        use_full_precision(cls, "matrix")
 
     def __check_init__(self) -> None:
         exportable(type(self))

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import abc
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from contextlib import AbstractContextManager, nullcontext
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -22,11 +23,14 @@ from jaxblup.arrays import (
     Scalar,
     Vector,
     cast,
+    float_dtype,
+    in_float64,
     per_row,
     to_device,
     to_host,
 )
 from jaxblup.codec import storable
+from jaxblup.covariance.user_defined import use_full_precision
 from jaxblup.exporting import exportable
 from jaxblup.kernels.blocks import invert, multiply
 from jaxblup.kernels.forms import Writer, two_forms
@@ -137,7 +141,8 @@ class Covariance(eqx.Module):
     own, with `size`, `colour` and `diagonal`, and `rank` if L is not square.
 
     It is an Equinox module, so its arrays can be differentiated. `reml` estimates the fields that
-    are declared with `parameter`. `build_model` tries it once.
+    are declared with `parameter`. `build_model` tries it once. A field may hold an Equinox layer
+    or a function. Matrix products in these methods are taken at full precision.
 
     Example:
         >>> import jax.numpy as jnp
@@ -159,6 +164,7 @@ class Covariance(eqx.Module):
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
         storable(cls)
+        use_full_precision(cls, "colour", "colour_transpose", "matvec", "diagonal")
 
     def __check_init__(self) -> None:
         exportable(type(self))  # only now is its class a pytree
@@ -245,8 +251,8 @@ class Covariance(eqx.Module):
 
     def host_matvec(self, x: HostMatrix) -> HostMatrix:
         """K x in float64. A structure that is `on_host` finds it without JAX."""
-        with jax.enable_x64(True):
-            return to_host(_matvec(self, to_device(x[:, None])))[:, 0]
+        with self._for_the_host() as structure:
+            return to_host(_matvec(structure, to_device(x[:, None])))[:, 0]
 
     def host_columns(self, levels: HostIndex) -> HostMatrix:
         """K[:, levels], likewise."""
@@ -258,8 +264,17 @@ class Covariance(eqx.Module):
 
     def host_diagonal(self) -> HostVector:
         """The diagonal of K, likewise."""
-        with jax.enable_x64(True):
-            return to_host(cast(self, np.float64).diagonal())
+        with self._for_the_host() as structure:
+            return to_host(cast(structure, float_dtype()).diagonal())
+
+    def _for_the_host(self) -> AbstractContextManager[Self]:
+        """A block in float64. Markers that are split over accelerators are too many to move to
+        the CPU, so they stay where they are, at the model's precision."""
+        markers = self.markers()
+        mesh = None if markers is None else markers.mesh
+        if mesh is not None and mesh.devices.flat[0].platform != "cpu":
+            return nullcontext(self)
+        return in_float64(self)
 
     def host_prior(self, mendelian: bool) -> HostVector:
         relationship = self.pedigree()

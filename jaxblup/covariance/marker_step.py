@@ -131,8 +131,8 @@ class MarkerStep(Covariance):
         """The exact route needs the genotyped block after all."""
         count = self.genomic.size
         require_room(count)
-        with jax.enable_x64(True):
-            wide = cast(self, np.float64)
+        with self._for_the_host() as structure:
+            wide = cast(structure, float_dtype())
             a, excess = (wide._apply(times, np.eye(count)) for times in (_pedigree, _excess))
         try:
             return corrected_precision(self.relationship, np.asarray(self.genotyped), a + excess, a)

@@ -11,7 +11,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from jaxblup.arrays import cast, to_device, to_host
+from jaxblup.arrays import cast, in_float64, to_device, to_host
 
 Holder = TypeVar("Holder")
 End = float | Callable[[Any], float]
@@ -133,8 +133,8 @@ class Neighbours(Generic[Holder]):
     width: float
 
     def slope(self, function: Callable[[Holder], Any]) -> Any:
-        with jax.enable_x64(True):
-            return (function(self.ahead) - function(self.behind)) / self.width
+        with in_float64((self.ahead, self.behind)) as (ahead, behind):
+            return (function(ahead) - function(behind)) / self.width
 
 
 def neighbours(holder: Holder) -> list[Neighbours[Holder]]:

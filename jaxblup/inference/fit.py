@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, Float, PRNGKeyArray, UInt32
 
-from jaxblup.arrays import HostMask, HostMatrix, to_device, to_host
+from jaxblup.arrays import HostMask, HostMatrix, cached_constant, to_device, to_host
 from jaxblup.codec import storable
 from jaxblup.estimation.layout import Layout
 from jaxblup.exact.laplace import Laplace
@@ -90,7 +90,7 @@ class Fit:
         """How many were run."""
         return len(self.history)
 
-    @cached_property
+    @cached_constant
     def variances(self) -> Variances:
         """The estimates by term, each (effects, effects). The parameters of a structure K stand
         beside them, under keys like "spatial.col", so this is all that `blup` needs."""
@@ -102,7 +102,7 @@ class Fit:
         """For each ordinal trait, those between its classes, as estimated with the variances."""
         return {trait: list(own) for trait, own in (self.cuts or {}).items()}
 
-    @cached_property
+    @cached_constant
     def solution(self) -> Solution:
         """`blup` at the estimates. After "laplace" it has the fixed effects and the thresholds that
         maximise that likelihood, and the conditional modes, as lme4 reports them."""
@@ -197,7 +197,7 @@ class Fit:
             return 0.0
         return None if self.probes is None else error_of_mean(self.probes)
 
-    @cached_property
+    @cached_constant
     def probes(self) -> Numbers | None:
         """Each probe's estimate of the log-likelihood."""
         if self.model.families:
@@ -287,11 +287,11 @@ class Fit:
         """The derivative of each matrix in each parameter."""
         return self.layout.matrices(np.eye(len(self.free)))
 
-    @cached_property
+    @cached_constant
     def _definitions(self) -> dict[str, dict[str, Ratio]]:
         return ratios_of(with_parameters(self.model, self.variances), self.variances)
 
-    @cached_property
+    @cached_constant
     def _ratios(self) -> dict[str, dict[str, Estimate]]:
         return {
             kind: {label: self.of_ratio(ratio) for label, ratio in own.items()}

@@ -10,7 +10,7 @@ import polars as pl
 import scipy.sparse as sp
 from jaxtyping import Bool, Int, Shaped
 
-from jaxblup.arrays import HostIndex, HostMatrix, HostVector, to_device
+from jaxblup.arrays import HostIndex, HostMatrix, HostVector, cached_constant, to_device
 from jaxblup.exceptions import PedigreeError, listing
 from jaxblup.kernels.links import Links, link
 from jaxblup.pedigree.metafounders import related_through
@@ -80,7 +80,7 @@ class Pedigree:
         # Some 50 generations of selfing leave none, to rounding, and A would be singular.
         return np.maximum(variance, 1e-12)
 
-    @cached_property
+    @cached_constant
     def relationship(self) -> Relationship:
         """A, as an operator."""
         links = link(self.parents, self.widths, self.dam_share)
