@@ -17,6 +17,8 @@ import numpy as np
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from jaxblup.arrays import cpu_device
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 # Writes a kernel, given the `Code`, then the results and the arguments with `Buffer`s for arrays.
 Writer = Callable[..., None]
@@ -65,7 +67,8 @@ def two_forms(
 
         @functools.wraps(jax_form)
         def chosen(*arguments: Any) -> Any:
-            is_native = _is_allowed() and (always or _rows(arguments) >= LEAST_ROWS)
+            is_worth_it = has_known_shapes(arguments) and (always or _rows(arguments) >= LEAST_ROWS)
+            is_native = is_worth_it and _is_allowed()
             return (either if is_native else jax_form)(*arguments)
 
         return chosen
@@ -75,13 +78,22 @@ def two_forms(
 
 def is_native_here() -> bool:
     """Whether passes on the default device take their native form."""
-    from jaxblup.kernels.cpu.frame import version
+    return jax.default_backend() == "cpu" and _is_allowed()
 
-    return _is_allowed() and jax.default_backend() == "cpu" and version() is not None
+
+def has_known_shapes(tree: Any) -> bool:
+    """Whether no size is symbolic. Only an exported program has such sizes, and it takes the JAX
+    form in any case."""
+    lengths = (length for x in jax.tree.leaves(tree) for length in np.shape(x))
+    return not any(map(jax.export.is_symbolic_dim, lengths))
 
 
 def _is_allowed() -> bool:
-    return os.environ.get("JAXBLUP_NATIVE") != "0"
+    if os.environ.get("JAXBLUP_NATIVE") == "0" or cpu_device() is None:
+        return False
+    from jaxblup.kernels.cpu.trial import kernels_work
+
+    return kernels_work()
 
 
 def _rows(tree: Any) -> int:
@@ -124,6 +136,8 @@ def _kernel(forms: _Forms, given: Shapes) -> Callable[[Any], list[Any]]:
 
     def call(leaves: Any) -> list[Any]:
         name = compiler.register(forms.write.__name__, text)
+        if compiler.has_given_up():
+            return _in_jax(*leaves, forms=forms)
         kernel = jax.ffi.ffi_call(name, shapes, input_output_aliases=aliases)
         return list(kernel(*(leaves[place] for place in operands)))[: len(wanted)]
 
@@ -131,11 +145,11 @@ def _kernel(forms: _Forms, given: Shapes) -> Callable[[Any], list[Any]]:
 
 
 def _lower_for_cpu(context: Any, *values: Any, **parameters: Any) -> Any:
-    from jaxblup.kernels.cpu.frame import version
+    from jaxblup.kernels.cpu.compiler import has_given_up
 
     # An exported program must run in a process that has none of our kernels.
     is_portable = context.module_context.lowering_parameters.for_export
-    form = _in_jax if is_portable or version() is None else _in_machine_code
+    form = _in_jax if is_portable or has_given_up() else _in_machine_code
     return mlir.lower_fun(form)(context, *values, **parameters)
 
 

@@ -13,6 +13,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array, Bool
 
 from jaxblup.arrays import Index, Scalar, Tree, cast
+from jaxblup.kernels.meshes import with_auto_axes
 from jaxblup.model.model import Model
 from jaxblup.model.variances import Variances
 from jaxblup.sampling.schedule import Schedule
@@ -46,9 +47,10 @@ def accumulate(run: Batch, first: Any, stop: Any, steps: int, schedule: Schedule
         empty = jax.tree.map(jnp.zeros_like, jax.eval_shape(batch, 0))
         return lax.scan(add, empty, jnp.arange(steps))[0]
 
-    traced, mesh = jax.jit(run), schedule.mesh
-    if mesh is None:
+    traced = jax.jit(run)
+    if schedule.mesh is None:
         return on_device(0)
+    mesh = with_auto_axes(schedule.mesh)
 
     def everywhere() -> Tally:
         own = on_device(lax.axis_index(mesh.axis_names))

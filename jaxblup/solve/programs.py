@@ -12,6 +12,7 @@ import jax
 from jaxblup import limits
 from jaxblup.arrays import is_traced
 from jaxblup.kernels.forms import is_native_here
+from jaxblup.kernels.meshes import under_auto_axes
 from jaxblup.model.model import Model
 
 _LOWERING = threading.RLock()
@@ -58,10 +59,9 @@ class ModelProgram(Program):
     level = 1
 
     def __call__(self, *arguments: Any, **options: Any) -> Any:
-        chosen = self._for(*arguments, *options.values())
-        if chosen is not self._usual:
+        if self._for(*arguments, *options.values()) is not self._usual:
             self.precompile(*arguments, **options)
-        return chosen(*arguments, **options)
+        return super().__call__(*arguments, **options)
 
     def precompile(self, *arguments: Any, **options: Any) -> None:
         from jaxblup.kernels.cpu.compiler import compiling_afterwards
@@ -70,7 +70,10 @@ class ModelProgram(Program):
         # Only a program whose every call comes through here may find its kernels still waiting.
         with nullcontext() if chosen is self._usual else compiling_afterwards(), _in_turn():
             lowered = chosen.lower(*arguments, **options)
-        lowered.compile()
+        if chosen is self._for(*arguments, *options.values()):
+            lowered.compile()
+        else:  # LLVM rejected a kernel, and JAX has kept the lowered program that calls it
+            jax.clear_caches()
 
     def _for(self, *arguments: Any) -> Any:
         model: Model = getattr(arguments[0], "model", arguments[0])
@@ -99,7 +102,7 @@ def shapes_of(function: Callable[..., Any], *arguments: Any) -> Any:
 
 
 def program(*static: str) -> Callable[[Callable[..., Any]], ModelProgram]:
-    return lambda function: ModelProgram(function, static)
+    return lambda function: ModelProgram(under_auto_axes(function), static)
 
 
 @functools.cache

@@ -12,10 +12,12 @@ from typing import Any
 import jax
 from llvmlite import binding
 
+from jaxblup.exceptions import JaxblupWarning, warn
 from jaxblup.kernels.cpu.code import NAME
 
 _ENGINES: dict[str, Any] = {}  # they own the machine code, so they live as long as the process
 _WAITING: dict[str, str] = {}  # the texts that have a name, but no machine code yet
+_FAILURES: list[str] = []  # why kernels could not be used
 _IS_PUT_OFF = ContextVar("compiling is put off", default=False)
 _LOCK = threading.Lock()
 
@@ -41,18 +43,43 @@ def compiling_afterwards() -> Iterator[None]:
         _compile_waiting()
 
 
+def has_given_up() -> bool:
+    """Whether a kernel has failed, so that the passes must take their JAX form."""
+    return bool(_FAILURES)
+
+
+def give_up(reason: str) -> None:
+    """Use no more kernels in this process. The first failure is reported."""
+    _FAILURES.append(reason)
+    if len(_FAILURES) == 1:
+        warn(
+            f"The native CPU kernels cannot be used: {reason}. Their JAX form takes over, which "
+            "gives the same results more slowly. Set JAXBLUP_NATIVE=0 to choose it without this "
+            "warning, or install other releases of jax and llvmlite.",
+            JaxblupWarning,
+        )
+
+
 def _compile_waiting() -> None:
     """Those of all threads, since JAX lets one use what another has lowered."""
     with _LOCK:
         for name, text in _WAITING.copy().items():
-            if name not in _ENGINES:
-                machine = target_machine()
-                engine = binding.create_mcjit_compiler(optimised(text, machine), machine)
-                engine.finalize_object()
-                address = ctypes.c_void_p(engine.get_function_address(NAME))
-                jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(address))
-                _ENGINES[name] = engine
+            try:
+                if name not in _ENGINES:
+                    _ENGINES[name] = _compiled(name, text)
+            except Exception as error:  # llvmlite and XLA raise errors of many classes
+                give_up(f"compiling one failed with {error!r}")
             del _WAITING[name]
+
+
+def _compiled(name: str, text: str) -> Any:
+    """Make a kernel's machine code known to XLA, and return the engine that holds the code."""
+    machine = target_machine()
+    engine = binding.create_mcjit_compiler(optimised(text, machine), machine)
+    engine.finalize_object()
+    address = ctypes.c_void_p(engine.get_function_address(NAME))
+    jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(address))
+    return engine
 
 
 @functools.cache

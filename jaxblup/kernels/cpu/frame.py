@@ -14,38 +14,50 @@ from llvmlite import ir
 
 _POINTER = ir.IntType(8).as_pointer()
 _WORD = ir.IntType(32)
+_SIZE = ir.IntType(64)
 _HANDLER = ir.FunctionType(_POINTER, [_POINTER])  # a thread starts in such a function too
 BODY = ir.FunctionType(ir.VoidType(), [_POINTER, ir.IntType(64)])  # with its thread's number
 SUCCESS = _POINTER(None)
 HAS_THREADS = os.name == "posix"
 
-_KNOWN_MAJOR = 0
+# The version whose header the offsets below were taken from. The kernels declare it whatever
+# jaxlib is installed, so that an XLA which no longer supports it can refuse them.
+WRITTEN_FOR = (0, 3)
 # In bytes. Of XLA_FFI_CallFrame:
 _EXTENSION, ARGUMENTS, RESULTS = 8, 72, 112
+_ARGUMENT_LIST, _RESULT_LIST = 40, 80  # the XLA_FFI_Args and XLA_FFI_Rets that hold those two
 _DATA, _DIMENSIONS = 24, 40  # of XLA_FFI_Buffer
 _KIND, _METADATA = 8, 24  # of XLA_FFI_Metadata_Extension
 _MAJOR, _MINOR, _TRAITS = 24, 28, 32  # of XLA_FFI_Metadata
 _IS_QUERY = 1
+# Each structure begins with its `struct_size`. It must reach past the last field that is used.
+_FRAME_SIZE, _LIST_SIZE, _BUFFER_SIZE, _QUERY_SIZE, _METADATA_SIZE = 120, 40, 48, 32, 36
 
 
 @functools.cache
 def version() -> tuple[int, int] | None:
-    """That of the installed jaxlib, or None if its layout may be another."""
+    """The version that the kernels declare, or None if the installed jaxlib has another major
+    version, and so may have another layout."""
     try:
         header = Path(jax.ffi.include_dir(), "xla/ffi/api/c_api.h").read_text(encoding="utf-8")
     except OSError:
         return None
-    found = dict(re.findall(r"#define XLA_FFI_API_(MAJOR|MINOR) (\d+)", header))
-    is_known = len(found) == 2 and int(found["MAJOR"]) == _KNOWN_MAJOR and sys.maxsize > 2**32
-    return (_KNOWN_MAJOR, int(found["MINOR"])) if is_known else None
+    major = re.search(r"#define XLA_FFI_API_MAJOR (\d+)", header)
+    is_known = major is not None and int(major[1]) == WRITTEN_FOR[0] and sys.maxsize > 2**32
+    return WRITTEN_FOR if is_known else None
 
 
 def handler(body: ir.Function, name: str, threads: int) -> None:
-    """Write the function that XLA calls. It answers the query for its version, or runs `body`."""
+    """Write the function that XLA calls. It answers the query for its version, or runs `body`.
+
+    If a structure has an unexpected size, it returns without following any pointer in it. The
+    trial kernel then fails, and no other kernel is used.
+    """
     function = ir.Function(body.module, _HANDLER, name)
     entry, extended, query, call = (function.append_basic_block() for _ in range(4))
-    builder = ir.IRBuilder(entry)
-    extension = builder.load(_field(builder, function.args[0], _EXTENSION))
+    builder, frame = ir.IRBuilder(entry), function.args[0]
+    _return_unless_size(builder, frame, ">=", _FRAME_SIZE)
+    extension = builder.load(_field(builder, frame, _EXTENSION))
     builder.cbranch(builder.icmp_unsigned("==", extension, _POINTER(None)), call, extended)
 
     builder.position_at_end(extended)
@@ -53,14 +65,28 @@ def handler(body: ir.Function, name: str, threads: int) -> None:
     builder.cbranch(builder.icmp_unsigned("==", kind, _WORD(_IS_QUERY)), query, call)
 
     builder.position_at_end(query)
+    _return_unless_size(builder, extension, ">=", _QUERY_SIZE)
     metadata = builder.load(_field(builder, extension, _METADATA))
-    for offset, number in zip((_MAJOR, _MINOR, _TRAITS), (*(version() or ()), 0), strict=True):
+    _return_unless_size(builder, metadata, ">=", _METADATA_SIZE)
+    for offset, number in zip((_MAJOR, _MINOR, _TRAITS), (*WRITTEN_FOR, 0), strict=True):
         builder.store(_WORD(number), _field(builder, metadata, offset, _WORD))
     builder.ret(SUCCESS)
 
     builder.position_at_end(call)
-    _run(builder, body, function.args[0], threads)
+    # The lists lie within the frame, so one that had grown would move the fields after it.
+    for offset in (_ARGUMENT_LIST, _RESULT_LIST):
+        _return_unless_size(builder, builder.gep(frame, [_WORD(offset)]), "==", _LIST_SIZE)
+    _return_unless_size(builder, buffer(builder, frame, RESULTS, 0), ">=", _BUFFER_SIZE)
+    _run(builder, body, frame, threads)
     builder.ret(SUCCESS)
+
+
+def _return_unless_size(
+    builder: ir.IRBuilder, structure: ir.Value, comparison: str, size: int
+) -> None:
+    stated = builder.load(_field(builder, structure, 0, _SIZE))
+    with builder.if_then(builder.not_(builder.icmp_unsigned(comparison, stated, _SIZE(size)))):
+        builder.ret(SUCCESS)
 
 
 def _run(builder: ir.IRBuilder, body: ir.Function, frame: ir.Value, threads: int) -> None:
