@@ -13,7 +13,8 @@ from jax import lax
 from jax.sharding import Mesh
 from jaxtyping import Array, Int, PRNGKeyArray, UInt32
 
-from jaxblup.arrays import Scalar, is_traced, to_device
+from jaxblup.arrays import Scalar, is_concrete, is_traced, to_device
+from jaxblup.derivatives import without_derivatives
 from jaxblup.estimation.algorithm import Algorithm, Settings
 from jaxblup.estimation.curvature import Secants
 from jaxblup.estimation.evidence import (
@@ -48,6 +49,10 @@ if TYPE_CHECKING:
 SAMPLES = 64
 SAMPLES_IF_LARGE = 32  # the Monte Carlo error is then a fifth of a standard error
 FEW_SAMPLES = 8
+_NO_DERIVATIVES = (
+    "REML rounds have no derivatives; log_likelihood has. To take their estimates as constants, "
+    "pass their inputs through jax.lax.stop_gradient."
+)
 
 
 class RemlState(eqx.Module):
@@ -225,7 +230,7 @@ def precompile_advance(state: RemlState) -> None:
 
 
 def reml_round(model: Model, state: RemlState) -> RemlState:
-    """One Monte Carlo round. Pure.
+    """One Monte Carlo round. Pure, but without derivatives.
 
     Args:
         model: From `build_model`.
@@ -240,6 +245,8 @@ def reml_round(model: Model, state: RemlState) -> RemlState:
         1
     """
     model.require_gaussian("reml_round", "Use reml.")
+    if not is_concrete((model, state)):
+        model, state = without_derivatives((model, state), message=_NO_DERIVATIVES)
     return advance(state, sampled_evidence(model, state))[0]
 
 

@@ -9,12 +9,23 @@ import jax
 import numpy as np
 import polars as pl
 import scipy.sparse as sp
-from jaxtyping import ArrayLike
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxblup import limits
-from jaxblup.arrays import Columns, HostMatrix, HostVector, Scalar, to_device, to_host
+from jaxblup.arrays import (
+    Columns,
+    Scalar,
+    contract,
+    is_concrete,
+    namespace,
+    off_device,
+    take,
+    to_device,
+    to_host,
+)
 from jaxblup.exceptions import InputError, listing
 from jaxblup.kernels.blocks import multiply
+from jaxblup.kernels.sums import level_sums, spill_for
 from jaxblup.model.index import IndexWeights, index_weights
 from jaxblup.model.model import Model
 from jaxblup.model.named import at_variances
@@ -24,10 +35,14 @@ from jaxblup.reliability.linearised import linearised
 from jaxblup.sampling.schedule import schedule_for
 from jaxblup.solve.blup import report_status, tolerance
 from jaxblup.solve.equations import set_up, zero_location
+from jaxblup.solve.implicit import solve
 from jaxblup.table import positions
 
 # A dict from id to weight, a list of such dicts, or an array.
 ContrastWeights: TypeAlias = Mapping[Any, float] | Sequence[Any] | ArrayLike | sp.sparray
+# NumPy arrays, or JAX's under a transformation.
+PerContrast = Float[Any, " contrasts"]
+AmongContrasts = Float[Any, "contrasts contrasts"]
 
 
 class Contrasts(NamedTuple):
@@ -48,13 +63,13 @@ class Contrasts(NamedTuple):
         (2, 2)
     """
 
-    variance: HostVector
-    explained: HostVector
-    pev: HostVector
-    cd: HostVector
-    covariance: HostMatrix
-    error_covariance: HostMatrix
-    converged: bool
+    variance: PerContrast
+    explained: PerContrast
+    pev: PerContrast
+    cd: PerContrast
+    covariance: AmongContrasts
+    error_covariance: AmongContrasts
+    converged: bool | Bool[Array, ""]
 
 
 def contrasts(
@@ -67,6 +82,9 @@ def contrasts(
     tol: float | None = None,
 ) -> Contrasts:
     """Exact errors of linear functions k'u, by one solve each, at any size.
+
+    It is pure in the model and the variances: jit, vmap, grad and jvp all apply, so the gradient
+    in the record weights can steer a design. `k` and `index` cannot be traced.
 
     Args:
         model: From `build_model`.
@@ -91,36 +109,51 @@ def contrasts(
     limits.enforce("contrasts at once", count, limits.CONTRASTS)
     batch, tol = schedule_for(model, count).batch, tolerance(model, tol)
     model, further, at_mode = linearised(model, matrices, None)
-    parts, statuses = [], [int(at_mode)]
+    parts, statuses = [], [at_mode]
     for first in range(0, count, batch):
         chosen = rows[np.arange(first, first + batch) % count]  # the last batch wraps around
         columns = chosen.toarray().T.reshape(own.size, own.effects, batch)
         images, status = _images(model, matrices, to_device(columns), tol, own.name)
-        parts.append([rows @ to_host(image).reshape(-1, batch) for image in images])
-        statuses.append(int(status))
-    report_status(np.array(statuses), "A solve for the contrasts")
+        parts.append([_contrasts_of(rows, image) for image in images])
+        statuses.append(status)
+    statuses = off_device(statuses)
+    status = namespace(statuses).asarray(statuses).max()
+    report_status(status, "A solve for the contrasts")
 
-    prior, errors, explained = (np.hstack(part)[:, :count] for part in zip(*parts))
+    xp = namespace(parts)
+    prior, errors, explained = (xp.hstack(part)[:, :count] for part in zip(*parts))
     errors = (errors + errors.T) / 2
     if further is not None:
-        columns = rows @ to_host(further.effects[own.name]).reshape(rows.shape[1], -1)
-        errors, explained = errors + columns @ columns.T, explained - columns @ columns.T
-    variance, pev = np.diag(prior), np.diag(errors)
+        columns = _contrasts_of(rows, further.effects[own.name])
+        of_thresholds = contract("it,jt->ij", columns, columns)
+        errors, explained = errors + of_thresholds, explained - of_thresholds
+    variance, pev = prior.diagonal(), errors.diagonal()
     return Contrasts(
         variance=variance,
-        explained=np.diag(explained),
+        explained=explained.diagonal(),
         pev=pev,
         cd=determination(variance, pev),
         covariance=prior,
         error_covariance=errors,
-        converged=not any(statuses),
+        converged=bool(status == 0) if is_concrete(status) else status == 0,
     )
 
 
-def determination(variance: HostVector, pev: HostVector) -> HostVector:
+def _contrasts_of(rows: sp.csr_array, columns: Columns) -> Float[Any, "contrasts batch"]:
+    """k' x for each contrast k and column x, in NumPy unless the columns are traced."""
+    if is_concrete(columns):
+        return rows @ to_host(columns).reshape(rows.shape[1], -1)
+    entries = rows.tocoo()
+    chosen = take(columns.reshape(rows.shape[1], -1), to_device(entries.col))
+    products = entries.data.astype(columns.dtype)[:, None] * chosen
+    spill = spill_for(entries.row, rows.shape[0])
+    return level_sums(products, to_device(entries.row), rows.shape[0], spill)
+
+
+def determination(variance: PerContrast, pev: PerContrast) -> PerContrast:
     """1 − pev / variance, within 0 to 1; and 0 where there is no variance."""
-    share = np.divide(variance - pev, variance, out=np.zeros(len(pev)), where=variance > 0)
-    return np.clip(share, 0, 1)
+    xp, varies = namespace(variance, pev), variance > 0
+    return xp.where(varies, (variance - pev) / xp.where(varies, variance, 1), 0).clip(0, 1)
 
 
 def contrast_rows(
@@ -143,7 +176,7 @@ def contrast_rows(
     if index is None and term.effects > 1:
         raise InputError(f"Say with index= how to weigh the effects {', '.join(term.labels)}.")
     weights = index_weights(term, [1.0] if index is None else index)
-    return sp.kron(given, weights[None], "csr")
+    return sp.kron(sp.csr_array(given), weights[None], "csr")
 
 
 def _by_level(model: Model, term: RandomTerm, by_id: Sequence[Mapping[Any, float]]) -> sp.csr_array:
@@ -151,7 +184,9 @@ def _by_level(model: Model, term: RandomTerm, by_id: Sequence[Mapping[Any, float
     levels = positions(ids, model.description.terms[term.name].levels)
     if (levels < 0).any():
         raise InputError(f"'{term.name}' has no level {listing(ids.filter(levels < 0))}.")
-    weights = [float(weight) for one in by_id for weight in one.values()]
+    weights = to_host([weight for one in by_id for weight in one.values()])
+    if not np.isfinite(weights).all():
+        raise InputError("The weights of a contrast must be finite numbers.")
     rows = np.repeat(np.arange(len(by_id)), [len(one) for one in by_id])
     return sp.csr_array((weights, (rows, levels)), (len(by_id), term.size))
 
@@ -169,13 +204,14 @@ def _images(
     """With the worst status of the solves."""
     equations, nothing = set_up(model, variances, tol), zero_location(model, k.shape[-1])
     prior = multiply(variances[name], model.term(name).structure.matvec(k))
-    solved, progress = equations.solve(None, nothing._replace(effects=nothing.effects | {name: k}))
+    forcing = nothing._replace(effects=nothing.effects | {name: k})
+    solved, progress = solve(model, variances, equations, None, forcing=forcing)
     column, status = solved.location, progress.status.max()
     errors = model.with_groups(column.beta, column.effects)[name]
     explained = prior - column.effects[name]
     for groups in (groups for groups in model.fixed.groups if groups.term == name):
-        on_groups = groups.add_transpose(nothing.beta, k)
-        solved, progress = equations.solve(None, nothing._replace(beta=on_groups))
+        forcing = nothing._replace(beta=groups.add_transpose(nothing.beta, k))
+        solved, progress = solve(model, variances, equations, None, forcing=forcing)
         column, status = solved.location, jax.numpy.maximum(status, progress.status.max())
         errors += model.with_groups(column.beta, column.effects)[name]
         explained += groups.apply(column.beta)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, PRNGKeyArray
 
-from jaxblup.arrays import HostMatrix, Index, to_host
+from jaxblup.arrays import HostMatrix, Index, is_concrete, to_host
 from jaxblup.exact.planning import exact_is_cheap, exact_route
 from jaxblup.exceptions import InputError, at_least, choose
 from jaxblup.kernels.draws import signs
@@ -56,6 +56,11 @@ def fixed_standard_errors(
         2
     """
     model, matrices = at_variances(model, variances)
+    if not is_concrete((model, matrices, key, solution)):
+        raise InputError(
+            "fixed_standard_errors works on the host, so it cannot be traced by jit, vmap or "
+            "grad. The errors of random effects can, in pev and contrasts."
+        )
     choose("method", method, ("auto", "exact", "sampled"))
     is_exact = method == "exact" or (method == "auto" and exact_is_cheap(model, memory))
     if key is None and not is_exact:

@@ -17,6 +17,7 @@ from jaxblup.model.model import Model
 from jaxblup.model.variances import Variances
 from jaxblup.reliability.views import Quantity, Targets, Views
 from jaxblup.solve.equations import set_up, zero_location
+from jaxblup.solve.implicit import solve
 
 Additions = dict[Quantity, Targets]
 
@@ -36,7 +37,8 @@ def group_uncertainty(
     def add(total: Additions, cells: Array) -> tuple[Additions, Array]:
         is_chosen = numbers[:, :, None] == cells[None, None]
         unit = (is_chosen & free[:, :, None]).astype(model.y.dtype)
-        solved, progress = equations.solve(None, nothing._replace(beta=unit))
+        forcing = nothing._replace(beta=unit)
+        solved, progress = solve(model, variances, equations, None, forcing=forcing)
         fractions = model.with_groups(unit, nothing.effects)  # these columns of Q
         doubled = {name: 2 * u for name, u in solved.location.effects.items()}
         covariances = model.with_groups(solved.location.beta, doubled)  # of Q C_gg + 2 C_ug

@@ -13,8 +13,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxblup.arrays import HostBlocks, HostIndex, HostMatrix, cast, on_device, to_host
+from jaxblup.arrays import (
+    NOT_TRACEABLE,
+    HostBlocks,
+    HostIndex,
+    HostMatrix,
+    cast,
+    is_concrete,
+    on_device,
+    to_host,
+)
 from jaxblup.exact.planning import exact_route
+from jaxblup.exceptions import InputError
 from jaxblup.model.functions import Functions, in_parts
 from jaxblup.model.model import Model
 from jaxblup.model.padding import without_labels
@@ -95,6 +105,8 @@ class Inverse:
 
     @cached_property
     def _prepared(self) -> Prepared:
+        if not is_concrete((self.model, self.variances)):  # a derivative would be zero
+            raise InputError(NOT_TRACEABLE)
         return Prepared(without_labels(on_device(self.model)), self.variances, self.tol)
 
     def _by_iterating(self, fixed: HostBlocks, effects: dict[str, HostBlocks]) -> list[Any]:

@@ -8,6 +8,7 @@ from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
 
 from jaxblup.arrays import is_concrete, namespace, off_device, on_device
+from jaxblup.derivatives import without_derivatives
 from jaxblup.exact.planning import exact_is_cheap
 from jaxblup.exceptions import choose
 from jaxblup.model.index import IndexWeights
@@ -33,6 +34,10 @@ from jaxblup.solve.solution import Solution
 METHODS = ("auto", "exact", "guided", *PUBLISHED)
 ERRORS = ("asymptotic", "jackknife", "replicates")
 _GROUPS_AT_ONCE = 32
+_CONSTANT_MOMENTS = (
+    "pev has no derivative through moments that were drawn beforehand. Leave out moments=, so that "
+    "the samples are drawn within the function that is differentiated."
+)
 
 
 @resuming_dense
@@ -96,6 +101,8 @@ def pev(
         >>> errors.pev["animal"].shape, int(errors.samples)
         ((200, 1), 30)
     """
+    if moments is not None and is_concrete(moments) and not is_concrete((model, variances)):
+        model, variances = without_derivatives((model, variances), message=_CONSTANT_MOMENTS)
     model, variances = at_variances(model, variances)
     wanted = Wanted(blocks, mendelian, index)
     views = wanted.views(model, variances)

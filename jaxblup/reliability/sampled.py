@@ -100,5 +100,6 @@ def estimate(
         else:
             covariance = scatter.covariance / scatter.size
         reliability, variance = weighted_estimate(components(method, spread), covariance)
-    deviation = jax.lax.stop_gradient(jnp.sqrt(jnp.maximum(variance, 0)))
+    is_certain = variance <= 0  # the root has no finite derivative there
+    deviation = jnp.where(is_certain, 0, jnp.sqrt(jnp.where(is_certain, 1, variance)))
     return Estimated(prior * (1 - reliability), prior * deviation)

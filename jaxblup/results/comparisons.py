@@ -10,7 +10,7 @@ import numpy as np
 import polars as pl
 import scipy.sparse as sp
 
-from jaxblup.arrays import HostMatrix, HostVector, to_host
+from jaxblup.arrays import HostMatrix, HostVector, is_traced, to_host
 from jaxblup.exceptions import InputError
 from jaxblup.model.index import IndexWeights
 from jaxblup.model.model import Model
@@ -22,6 +22,14 @@ from jaxblup.solve.solution import Solution, require_own
 class Response(NamedTuple):
     expected: float
     variance: float
+
+
+def _require_untraced(function: str, *inputs: Any) -> None:
+    if is_traced(inputs):
+        raise InputError(
+            f"{function} gives its results on the host, so it cannot be traced by jit, vmap or "
+            "grad. contrasts gives the same errors, and can."
+        )
 
 
 def animal_pev(
@@ -42,6 +50,7 @@ def animal_pev(
         >>> jb.animal_pev(model, variances, ["A001", "A200"]).columns
         ['id', 'pev_weight', 'reliability_weight']
     """
+    _require_untraced("animal_pev", model, variances)
     own = model.term(term)
     first_effect = np.eye(own.effects)[0]
     chosen = contrast_rows(model, own, [{name: 1.0} for name in ids], first_effect).tocoo()
@@ -81,6 +90,7 @@ def connectedness(
         >>> jb.connectedness(model, variances, years).columns
         ['first', 'second', 'variance', 'pev', 'cd']
     """
+    _require_untraced("connectedness", model, variances)
     if len(members) < 2 or not all(map(len, members.values())):
         raise InputError("Connectedness needs two or more sets of animals, none of them empty.")
     means = [dict.fromkeys(ids, 1 / len(set(ids))) for ids in members.values()]
@@ -129,6 +139,7 @@ def selection_response(
         >>> parents = {"A199": 0.5, "A200": 0.5}
         >>> expected, variance = jb.selection_response(model, variances, solution, parents)
     """
+    _require_untraced("selection_response", model, variances, solution)
     require_own(model, solution)
     own = model.term(term)
     rows = contrast_rows(model, own, contributions, index)

@@ -27,35 +27,47 @@ from jaxblup.model.variances import Variances
 from jaxblup.solve.cg import Progress
 from jaxblup.solve.equations import Equations, Location, Solved
 
+_Inputs = tuple[Model, Variances, Columns | None, Location | None]  # with y and the forcing
+
 
 def solve(
     model: Model,
     variances: Variances,
     equations: Equations,
-    y: Columns,
+    y: Columns | None,
     start: Location | None = None,
+    forcing: Location | None = None,
 ) -> tuple[Solved, Progress]:
-    """`equations.solve(y)`, differentiable in the model, the variances and y."""
-    return _solve((model, variances, y), equations, lax.stop_gradient(start))
+    """`equations.solve`, differentiable in the model, the variances, y and the forcing.
+
+    A forcing k, without y, gives the columns C⁻¹ k of the inverse of Henderson's equations. In the
+    system above it puts −k on the right of the second and third rows.
+    """
+    return _solve((model, variances, y, forcing), equations, lax.stop_gradient(start))
 
 
 @eqx.filter_custom_jvp
 def _solve(
-    inputs: tuple[Model, Variances, Columns], equations: Equations, start: Location | None
+    inputs: _Inputs, equations: Equations, start: Location | None
 ) -> tuple[Solved, Progress]:
-    _, _, y = inputs
-    return equations.solve(y, start=start)
+    _, _, y, forcing = inputs
+    return equations.solve(y, forcing, start)
 
 
 @_solve.def_jvp
 def _solve_jvp(primals: Any, tangents: Any) -> Any:
     inputs, equations, _ = primals
-    model, variances, _ = inputs
+    model, variances, _, _ = inputs
     solved, progress = _solve(*primals)
 
-    def defect(inputs: tuple[Model, Variances, Columns]) -> Solved:
-        model, variances, y = inputs
+    def defect(inputs: _Inputs) -> Solved:
+        model, variances, y, forcing = inputs
         image = jax.tree.map(jnp.negative, _saddle(model, variances, solved))
+        if forcing is not None:
+            forced = _where_free(model, forcing)
+            image = image._replace(location=jax.tree.map(jnp.subtract, image.location, forced))
+        if y is None:
+            return image
         seen_y = jnp.where(model.residual.observed[:, :, None], y, 0)
         return image._replace(alpha=image.alpha + seen_y)
 
@@ -80,6 +92,13 @@ def _masks(model: Model) -> tuple[Columns, Columns, Columns]:
         fixed.absorbed_free[:, :, None],
         fixed.free[:, :, None],
     )
+
+
+def _where_free(model: Model, forcing: Location) -> Location:
+    """The forcing with zeros for the fixed effects that do not exist, as the solver takes it."""
+    _, has_level, free = _masks(model)
+    absorbed, beta, effects = forcing
+    return Location(jnp.where(has_level, absorbed, 0), jnp.where(free, beta, 0), effects)
 
 
 def _saddle(model: Model, variances: Variances, x: Solved) -> Solved:
