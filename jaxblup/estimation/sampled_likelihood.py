@@ -144,7 +144,8 @@ def _estimate(
                 more = logarithm(remainder, own, settings.tol, settings.max_iterations, False)
                 forms, progress = forms - more.forms, [*progress, more.progress]
         # Each sample has a place of its own, whose mean is its value over the count.
-        placed = jnp.where(jnp.arange(count)[:, None] == samples[None], forms[None], 0)
+        places = jnp.arange(count, dtype=samples.dtype)
+        placed = jnp.where(places[:, None] == samples[None], forms[None], 0)
         status = jnp.max(jnp.stack([one.status for one in progress]))
         moments = {"forms": Moments.of(placed[None], used)}
         return Tally(moments, status, found.progress.iterations.max())

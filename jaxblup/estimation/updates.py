@@ -139,6 +139,7 @@ class StochasticGradient(Update):
 
         search = {"value": modelled_loss(raw), "grad": gradient, "value_fn": modelled_loss}
         optimiser = optax.with_extra_args_support(self.optimiser)
-        change, memory = optimiser.update(gradient, memory, raw, **search)
+        with jax.numpy_dtype_promotion("standard"):  # optax raises floats to integer powers
+            change, memory = optimiser.update(gradient, memory, raw, **search)
         proposal = _shortened(parameters, theta, constrained(raw + change) - theta)
         return _held_at_boundary(theta, proposal, step), memory

@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 from scipy.special import chdtri
 
-from jaxblup.arrays import to_device, to_host
+from jaxblup.arrays import Scalar, contract, to_device, to_host
 from jaxblup.estimation.evidence import Evidence
 from jaxblup.estimation.exact_evidence import exact_evidence
 from jaxblup.estimation.newton import newton_step
@@ -112,7 +112,7 @@ class Surface:
             if not np.isfinite(slope).all():
                 raise InputError("The quantity has no derivative here, so it has no profile.")
             delta = _tilted_step(self.parameters, theta, evidence, slope, loglik - target)
-            length = float(jnp.sqrt(abs(delta @ evidence.information @ delta)))
+            length = float(jnp.sqrt(abs(_squared_length(evidence, delta))))
             if length < _SETTLED[theta.dtype.itemsize]:
                 ends = (theta + delta, self._on_boundary(theta + delta, evidence))
                 return side * float(np.nanmax([side * function(end) for end in ends]))
@@ -127,7 +127,12 @@ class Surface:
 
 def _fall(evidence: Evidence, delta: Theta) -> Any:
     """Of the log-likelihood over a step, by its quadratic model."""
-    return delta @ evidence.information @ delta / 2 - evidence.score @ delta
+    return _squared_length(evidence, delta) / 2 - contract("p,p->", evidence.score, delta)
+
+
+def _squared_length(evidence: Evidence, delta: Theta) -> Scalar:
+    """The squared length of a step, in standard errors."""
+    return contract("p,pq,q->", delta, evidence.information, delta)
 
 
 @jax.jit

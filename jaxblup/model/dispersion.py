@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxblup.arrays import HostMatrix, is_concrete, namespace
+from jaxblup.arrays import HostMatrix, contract, is_concrete, namespace
 from jaxblup.exceptions import InputError
 from jaxblup.model.likelihoods import LINKS
 from jaxblup.model.model import Model
@@ -59,7 +59,7 @@ def with_implied_covariances(model: Model, variances: dict[str, Any]) -> dict[st
 
     def implied(matrix: Any) -> Any:
         xp, across = namespace(matrix), matrix[is_gaussian]
-        through = across.T @ xp.linalg.solve(across[:, is_gaussian], across)
+        through = contract("ga,gb->ab", across, xp.linalg.solve(across[:, is_gaussian], across))
         return xp.where(among_others, through, matrix)
 
     return variances | {name: implied(variances[name]) for name in model.residual.names}

@@ -97,9 +97,10 @@ class Liabilities:
         if not is_gaussian.any():
             return cls(model, outcomes_of(model, left_out), 0 * matrices[:1], 0 * matrices[:1])
         matrices = matrices[residual.pattern_class]
-        regression = matrices @ _inverse_within(matrices, residual.seen & is_gaussian[None])
+        inverses = _inverse_within(matrices, residual.seen & is_gaussian[None])
+        regression = contract("pab,pbc->pac", matrices, inverses)
         among_others = np.outer(~is_gaussian, ~is_gaussian)[None]
-        explained = xp.where(among_others, regression @ matrices, matrices)
+        explained = xp.where(among_others, contract("pab,pbc->pac", regression, matrices), matrices)
         by_record = (own[residual.pattern] for own in (regression, explained))
         return cls(model, outcomes_of(model, left_out), *by_record)
 
@@ -156,12 +157,13 @@ class Liabilities:
         residual, xp = self.model.residual, namespace(quadratic, self.explained)
         weights = xp.broadcast_to(off_device(residual.weights), self.model.y.shape)
         noise = self._by_trait(weights[:, self.traits] / quadratic.curvature, 0 * weights)
-        blocks = self.explained + noise[:, :, None] * np.eye(noise.shape[1], dtype=bool)[None]
+        identity = np.eye(noise.shape[1], dtype=noise.dtype)[None]
+        blocks = self.explained + noise[:, :, None] * identity
         return replace(self.model, families=None, residual=replace(residual, working=blocks))
 
     def responses(self, point: Point, quadratic: Quadratic) -> Responses:
         """The pseudo-records beside the Gaussian ones, then their change with each threshold."""
-        is_first = (np.arange(len(point.thresholds) + 1) == 0)[None, None]
+        is_first = np.eye(1, len(point.thresholds) + 1, dtype=point.t.dtype)[None]
         own = point.t[:, :, None] * is_first + quadratic.pulls / quadratic.curvature[:, :, None]
         return self._by_trait(own, self._gaussian_values()[:, :, None] * is_first)
 
@@ -180,7 +182,8 @@ class Liabilities:
             growth = xp.diff(own.edges(point.thresholds + step.shift))[1:-1] - widths
             room = widths * xp.where(growth > 0, _MOST_WIDENING - 1, 1 - 1 / _MOST_WIDENING)
             is_over = own.is_used & (abs(growth) > room)
-            share = xp.minimum(share, xp.where(is_over, room / (abs(growth) + ~is_over), 1).min())
+            shares = xp.where(is_over, room / xp.where(is_over, abs(growth), 1), 1)
+            share = xp.minimum(share, shares.min())
         step = step._replace(shift=share * step.shift)
         move = xp.clip(step.combined(step.moves), -_LONGEST_MOVE, _LONGEST_MOVE)
         return Point(point.t + move, point.thresholds + step.shift)
@@ -226,7 +229,8 @@ def _total(outcome: Outcome, slopes: Slopes, count: int) -> tuple[Any, ...]:
 
     (of_lower, of_both), (_, of_upper) = slopes.bounds.curvature
     is_idle = xp.pad(~outcome.is_used, (outcome.first, count - outcome.places.stop))
-    diagonal = by_threshold(of_lower, of_upper).sum(axis=0) + is_idle + _LEAST_CURVATURE
+    sums = by_threshold(of_lower, of_upper).sum(axis=0)
+    diagonal = sums + is_idle.astype(sums.dtype) + _LEAST_CURVATURE
     beside = xp.where(lower[:, :-1] & upper[:, 1:], (copies * of_both).T, 0).sum(axis=0)
     among = xp.diag(diagonal) + xp.diag(beside, 1) + xp.diag(beside, -1)
     of_thresholds = by_threshold(*slopes.bounds.slope).sum(axis=0)

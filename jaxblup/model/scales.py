@@ -115,5 +115,6 @@ def _counts(family: Family, t: Array, sizes: Array, key: PRNGKeyArray) -> Array:
     if family.name == "poisson":
         mean = sizes * jnp.exp(t)
         nearly = jnp.round(mean + jnp.sqrt(mean) * jax.random.normal(key, t.shape, t.dtype))
-        return jnp.where(mean > _HUGE, nearly, jax.random.poisson(key, jnp.minimum(mean, _HUGE)))
+        counts = jax.random.poisson(key, jnp.minimum(mean, _HUGE)).astype(t.dtype)
+        return jnp.where(mean > _HUGE, nearly, counts)
     return jax.random.binomial(key, sizes, jnp.exp(LINKS[family.link].log_cdf(t)), dtype=t.dtype)

@@ -64,7 +64,8 @@ def drawn(
     z = distribution(source(key, path, model.plan.is_made), shape, model.y.dtype)
     if model.filled is None or name not in model.filled:
         return z
-    return jnp.where(per_row(jnp.arange(len(z)) < model.filled[name], z), z, 0)
+    is_true = jnp.arange(len(z), dtype=jnp.int32) < model.filled[name]
+    return jnp.where(per_row(is_true, z), z, 0)
 
 
 def residual_draw(model: Model, roots: Variances, draws: Effects) -> Columns:
