@@ -43,6 +43,11 @@ def spill_for(index: HostIndex, levels: int, counted: HostMask | None = None) ->
     return Spill(to_device(slot), to_device(np.repeat(np.arange(levels), blocks)))
 
 
+def most_slots(rows: int) -> int:
+    """The most further slots that `spill_for` gives to so many rows, however they are spread."""
+    return 0 if rows <= _CROWDED else math.ceil(rows / math.sqrt(_CROWDED))
+
+
 def add_by(
     x: Float[Array, "levels ..."],
     index: Index,

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from jaxblup.arrays import is_traced, resized, to_device
-from jaxblup.kernels.sums import Spill, spill_for
+from jaxblup.kernels.sums import Spill, most_slots, spill_for
 from jaxblup.model.description import NO_LABELS
 from jaxblup.model.fixed import Fixed, FixedTerm, Groups
 from jaxblup.model.model import RESIDUAL, Model
@@ -21,7 +21,6 @@ from jaxblup.model.residual import Residual
 
 _LOWEST_RUNG = 96  # and its doubles, which keep clear of round numbers such as 1,000
 _DOUBLING_UNTIL = 6_144  # beyond it the rungs are closer, since waste then costs time
-_FEW_LEVELS = 8
 
 
 @dataclass(frozen=True)
@@ -108,6 +107,15 @@ def _spill(index: Any, levels: int, records: int, counted: Any = None) -> Spill 
     return Spill(resized(spill.slot, records), resized(spill.level, _rung(len(spill.level))))
 
 
+def _absorbed_spill(index: Any, levels: int, records: int) -> Spill | None:
+    """It has all the slots that so many records could need, so that the program stays the same
+    when a level of the absorbed factor becomes crowded."""
+    if levels == 1 or not most_slots(records):
+        return None
+    spill = spill_for(np.asarray(index), levels) or Spill(index, to_device(np.zeros(0, int)))
+    return Spill(resized(spill.slot, records), resized(spill.level, most_slots(records)))
+
+
 def _optional(values: Any, records: int) -> Any:
     return None if values is None else resized(values, records)
 
@@ -131,7 +139,7 @@ def _term(term: RandomTerm, records: int, least: int) -> RandomTerm:
 
 def _fixed(fixed: Fixed, records: int, least: int, random: dict[str, RandomTerm]) -> Fixed:
     levels = len(fixed.absorbed_free)
-    if levels > _FEW_LEVELS:
+    if levels > 1:  # an intercept alone is a plain sum
         levels = _rung(levels, least // 4)
 
     def term_of(term: FixedTerm) -> FixedTerm:
@@ -150,7 +158,7 @@ def _fixed(fixed: Fixed, records: int, least: int, random: dict[str, RandomTerm]
     return replace(
         fixed,
         absorbed=resized(fixed.absorbed, records),
-        absorbed_spill=_spill(fixed.absorbed, levels, records),
+        absorbed_spill=_absorbed_spill(fixed.absorbed, levels, records),
         absorbed_free=resized(fixed.absorbed_free, levels),
         terms=tuple(map(term_of, fixed.terms)),
         groups=tuple(map(groups_of, fixed.groups)),
