@@ -153,6 +153,7 @@ def _inverse_bands(correlation: float, length: int) -> Float[np.ndarray, "3 leng
 def _eigenpairs(correlation: Scalar, length: int) -> tuple[Vector, Square]:
     """Of K along one axis, from H, whose eigenvalues are distinct even at ρ = 0."""
     beside = jnp.eye(length, k=1, dtype=correlation.dtype)
-    values, vectors = jnp.linalg.eigh(beside + beside.T + jnp.diag(correlation * _ends(length)))
+    ends = correlation * _ends(length).astype(correlation.dtype)
+    values, vectors = jnp.linalg.eigh(beside + beside.T + jnp.diag(ends))
     signed = jnp.where(vectors[:1] < 0, -vectors, vectors)  # so they are smooth in ρ
     return (1 - correlation**2) / (1 + correlation**2 - correlation * values), signed

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxblup.arrays import Square, Vector, cast, contract, namespace
+from jaxblup.arrays import Square, Vector, cast, contract, in_float64, namespace
 from jaxblup.covariance.among_effects import EffectCovariance
 from jaxblup.estimation.layout import Layout
 from jaxblup.estimation.rates import Rates
@@ -71,7 +71,7 @@ class Parameters(eqx.Module):
         inputs = cast(jax.tree.map(np.asarray, (self, *arrays)), np.float64)
         if not self.covs:
             return function(*inputs)
-        with jax.enable_x64(True):
+        with in_float64(inputs) as inputs:
             return jax.device_get(_program(function)(*inputs))
 
     def without_idle(self, theta: Theta, information: Information) -> Information:

@@ -13,9 +13,10 @@ from jax import lax
 from jax.sharding import Mesh
 from jaxtyping import Array, Int, PRNGKeyArray, UInt32
 
-from jaxblup.arrays import Scalar, is_concrete, is_traced, to_device
+from jaxblup.arrays import Scalar, is_concrete, is_traced, on_device, to_device
 from jaxblup.derivatives import without_derivatives
 from jaxblup.estimation.algorithm import Algorithm, Settings
+from jaxblup.estimation.centred_problem import centred_problem
 from jaxblup.estimation.curvature import Secants
 from jaxblup.estimation.evidence import (
     Evidence,
@@ -30,6 +31,7 @@ from jaxblup.estimation.rates import Rates
 from jaxblup.estimation.start import starting_point
 from jaxblup.estimation.updates import Update
 from jaxblup.keys import from_words, words_of
+from jaxblup.model.centring import Centring
 from jaxblup.model.model import Model
 from jaxblup.model.named import with_parameters
 from jaxblup.model.padding import padded
@@ -78,11 +80,13 @@ class RemlState(eqx.Module):
     key: UInt32[Array, " words"]
     update: Update
     settings: Settings = eqx.field(static=True)
+    centring: Centring | None = None  # if θ is of the model with centred regressors
 
     @property
     def variances(self) -> Variances:
         """By term, each (effects, effects); and the parameters of the structures, by key."""
-        return self.parameters.variances(self.theta)
+        variances = self.parameters.variances(self.theta)
+        return variances if self.centring is None else on_device(self.centring.to_given(variances))
 
 
 def reml_init(
@@ -121,7 +125,22 @@ def reml_init(
     """
     model.require_gaussian("reml_init", "Use reml.")
     algorithm = Algorithm(method, samples, draws, formulation, optimiser, solver_tol)
-    return first_state(model, key, algorithm, start, fixed, Resources(batch, memory, mesh, float32))
+    resources = Resources(batch, memory, mesh, float32)
+    return _centred_state(model, key, algorithm, start, fixed, resources)
+
+
+def _centred_state(
+    model: Model,
+    key: PRNGKeyArray,
+    algorithm: Algorithm,
+    start: GivenVariances | None,
+    fixed: GivenVariances | None,
+    resources: Resources,
+) -> RemlState:
+    """The first state for a caller who will pass the model as it was built to each round."""
+    centring, model, start, fixed = centred_problem(model, start, fixed)
+    state = first_state(model, key, algorithm, start, fixed, resources)
+    return replace(state, centring=centring) if centring.bases else state
 
 
 def first_state(
@@ -154,6 +173,8 @@ def sampled_evidence(model: Model, state: RemlState, rough: bool = False) -> Evi
     settings = state.settings
     if rough:
         settings = replace(settings, samples=FEW_SAMPLES, tol=10 * settings.tol)
+    if state.centring is not None:
+        model = on_device(state.centring.model(model))
     values, rates, key = _inputs(state)
     traced, variances = is_traced((model, state)), {n: values[n] for n in model.variance_names}
     model = padded(with_parameters(model, values), state).model
@@ -195,7 +216,7 @@ _no_secants = Program(Secants.none)
 @Program
 def _inputs(state: RemlState) -> tuple[Variances, Rates, PRNGKeyArray]:
     key = jax.random.fold_in(from_words(state.key), state.rounds if state.settings.fresh else 0)
-    return state.variances, state.parameters.rates(state.theta), key
+    return state.parameters.variances(state.theta), state.parameters.rates(state.theta), key
 
 
 @Program
@@ -289,7 +310,7 @@ def reml_rounds(
     model.require_gaussian("reml_rounds", "Use reml.")
     algorithm = Algorithm(method, samples, draws, formulation, optimiser, solver_tol)
     resources = Resources(batch, memory, mesh, float32)
-    return _repeat(model, first_state(model, key, algorithm, start, fixed, resources), rounds)
+    return _repeat(model, _centred_state(model, key, algorithm, start, fixed, resources), rounds)
 
 
 @jax.jit

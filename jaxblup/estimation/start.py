@@ -160,7 +160,8 @@ def _random_rows(model: Model, term: RandomTerm, residual: Residual, phenotypic:
     for part in off_device(term.incidences):
         for trait, effect, c in part.links:
             squares = 1 if part.values is None else part.values[:, c] ** 2
-            by_effect[effect].append((seen[:, trait] * squares).sum() / seen[:, trait].sum())
+            counts = seen[:, trait] if xp is np else seen[:, trait].astype(phenotypic.dtype)
+            by_effect[effect].append((counts * squares).sum() / counts.sum())
     mean_square = xp.stack([xp.stack(own).max() for own in by_effect]).astype(phenotypic.dtype)
     mean_square = xp.where(mean_square > 0, mean_square, 1)
     reach = mean_square * model.stated_diagonal(term.name).mean()

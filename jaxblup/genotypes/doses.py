@@ -18,7 +18,8 @@ from jaxblup.genotypes.packing import CELLS_AT_ONCE, Codes, markers_per_row, unp
 from jaxblup.kernels.cpu import doses as native
 from jaxblup.kernels.cpu import one_column
 from jaxblup.kernels.cpu.compiler import features
-from jaxblup.kernels.forms import Writer, is_native_here, two_forms
+from jaxblup.kernels.forms import Writer, has_known_shapes, is_native_here, two_forms
+from jaxblup.kernels.meshes import under_auto_axes, with_auto_axes
 
 ByMarker = Float[Array, "markers columns"]
 ByAnimal = Float[Array, "animals columns"]
@@ -56,6 +57,7 @@ class Doses(eqx.Module):
 
         return self._on_mesh(self.mesh, gathered, x)
 
+    @under_auto_axes
     def _on_mesh(self, mesh: Mesh, product: Callable[..., Array], x: Array) -> Array:
         """Only the codes are split. XLA would otherwise split whatever the others come from."""
         axes, whole = tuple(mesh.axis_names), PartitionSpec()
@@ -66,7 +68,7 @@ class Doses(eqx.Module):
 
         specs = (PartitionSpec(axes), whole, whole)
         mapped = jax.shard_map(
-            on_device, mesh=mesh, in_specs=specs, out_specs=whole, check_vma=False
+            on_device, mesh=with_auto_axes(mesh), in_specs=specs, out_specs=whole, check_vma=False
         )
         return mapped(self.codes, self.means, x)
 
@@ -79,7 +81,7 @@ class Doses(eqx.Module):
         """Natively, a few columns at a time, and a power of two of them."""
         x = x.astype(jnp.result_type(x, self.means))
         own, columns = replace(self, means=self.means.astype(x.dtype)), x.shape[1]
-        if not self.is_native:
+        if not (has_known_shapes(x) and self.is_native):
             return forms.in_jax(own, x)
         if columns * x.dtype.itemsize <= _FEW_BYTES and "+avx512f" in features():
             product, lanes = forms.of_one_column, 1
@@ -158,5 +160,5 @@ def in_blocks(codes: Codes, mesh: Mesh | None) -> Blocked:
 
     if mesh is None:
         return jax.device_put(share(None))
-    by_block = NamedSharding(mesh, PartitionSpec(mesh.axis_names))
+    by_block = NamedSharding(with_auto_axes(mesh), PartitionSpec(mesh.axis_names))
     return jax.make_array_from_callback(shape, by_block, share)

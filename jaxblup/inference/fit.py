@@ -219,6 +219,10 @@ class Fit:
             if isinstance(quantity, str)
             else quantity
         )
+        # An entry of a G from parameters is free only if the data leave its sign open.
+        is_open = any(self.layout.matrices(self.free)[name].any() for name in self.layout.formed)
+        if is_open and np.isnan(self.estimate(function).standard_error).any():
+            raise InputError("The data cannot estimate this quantity, so it has no profile.")
         values = self.uncertainty.values
         optimum, held = map(self._estimated, (values, np.where(self.free, np.nan, values)))
         surface = Surface(self.model, optimum, held, self.samples, from_words(self.key))

@@ -17,17 +17,19 @@ from jaxtyping import PRNGKeyArray
 from scipy.special import chdtri
 
 from jaxblup.arrays import Scalar, contract, to_device, to_host
+from jaxblup.estimation.algorithm import Algorithm
 from jaxblup.estimation.evidence import Evidence
 from jaxblup.estimation.exact_evidence import exact_evidence
 from jaxblup.estimation.newton import newton_step
 from jaxblup.estimation.parameters import Parameters, Theta
-from jaxblup.estimation.rounds import SAMPLES, reml_init, sampled_evidence
+from jaxblup.estimation.rounds import SAMPLES, first_state, sampled_evidence
 from jaxblup.exact.planning import exact_route
 from jaxblup.exceptions import ConvergenceWarning, InputError, warn
 from jaxblup.inference.probes import probed
 from jaxblup.inference.quantities import Quantity
 from jaxblup.model.model import Model
 from jaxblup.model.variances import GivenVariances
+from jaxblup.sampling.schedule import Resources
 
 _MOST_ROUNDS = 80
 _FULL_STEPS = 12  # later ones are halved, since the model knows nothing of the curvature of g
@@ -57,9 +59,8 @@ class Surface:
     ) -> None:
         self.model, self.key = model, key
         self.route = None if samples else exact_route(model)
-        self.state = reml_init(
-            model, key=key, samples=samples or SAMPLES, start=optimum, fixed=held
-        )
+        algorithm = Algorithm("ai", samples or SAMPLES, "fixed", "gc1", None, None)
+        self.state = first_state(model, key, algorithm, optimum, held, Resources())
         self.parameters = self.state.parameters
         values = self.parameters.layout.packed(optimum)
         _, self.best = self._at(to_device(values / to_host(self.parameters.units)))

@@ -76,8 +76,9 @@ def _of_trait(model: Model, trait: int, family: Family) -> tuple[Any, Any]:
                 lowest, highest = xp.where(left, y, np.inf).min(), xp.where(left, y, -np.inf).max()
             above = _has_any(factor, left & (y > lowest))
             below = _has_any(factor, left & ((y < highest) | (family.name == "poisson")))
-            sides = (above.astype(np.int8) - below) * factor.is_fitted[trait]
-            records = records + sides[factor.index] * left
+            sides = above.astype(np.int8) - below.astype(np.int8)
+            sides = xp.where(factor.is_fitted[trait], sides, 0)
+            records = records + xp.where(left, sides[factor.index], 0)
             levels.append(known + sides)
         return records, levels, (records != before).any()
 

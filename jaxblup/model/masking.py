@@ -41,7 +41,7 @@ def masked(model: Model, mask: Seen, keep_base: bool = False) -> Model:
         model,
         y=on_device(namespace(y).where(mask_of_y, y, np.nan)),
         residual=replace(model.residual, **own),
-        fixed=settled(model, seen * residual.weights, keep_base),
+        fixed=settled(model, xp.where(seen, residual.weights, 0), keep_base),
     )
 
 

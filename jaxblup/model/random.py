@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 from jaxblup.arrays import Blocks, Columns, HostMask, HostVector, Index, Vector, take
 from jaxblup.covariance.among_effects import EffectCovariance
 from jaxblup.covariance.base import Covariance
+from jaxblup.covariance.user_defined import with_static_functions
 from jaxblup.kernels.sums import Spill, add_by, level_sums
 
 
@@ -84,7 +85,7 @@ class Incidence(eqx.Module):
 
 class RandomTerm(eqx.Module):
     incidences: tuple[Incidence, ...]
-    structure: Covariance
+    structure: Covariance = eqx.field(converter=with_static_functions)
     # An independent term on the same ids as another term, its `host`, is preconditioned with it.
     # `owner` is each level's level in the host.
     owner: Index | None
@@ -93,7 +94,8 @@ class RandomTerm(eqx.Module):
     labels: tuple[str, ...] = eqx.field(static=True)  # of the effects
     traits: tuple[int, ...] = eqx.field(static=True)  # of the effects
     diagonal: bool = eqx.field(static=True)
-    cov: EffectCovariance | None = None  # if G is a function of parameters
+    # If G is a function of parameters.
+    cov: EffectCovariance | None = eqx.field(converter=with_static_functions, default=None)
     # On a grid, whether no cell has two records, nor any record two cells.
     unrepeated: bool | None = eqx.field(static=True, default=None)
 

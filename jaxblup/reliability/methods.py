@@ -58,7 +58,8 @@ def exact_pev(model: Model, variances: Variances, views: Views, memory: float | 
         estimates[quantity] = Estimated(values, 0 * abs(values))
     # Under a transformation, invalid variances leave NaN.
     is_finite = [namespace(own).isfinite(own).all() for own in blocks.values()]
-    status = namespace(is_finite).where(sum(is_finite) == len(blocks), 0, Status.INVALID_VARIANCES)
+    xp = namespace(is_finite)
+    status = xp.where(xp.stack(is_finite).all(), 0, Status.INVALID_VARIANCES)
     priors = priors_of(model, variances, views)
     return Outcome("exact", estimates, priors, status.astype(jnp.int32), None)
 

@@ -130,3 +130,10 @@ def test_a_held_covariance_of_a_diagonal_term_is_refused():
             jb.reml(model, fixed={"id": held})
     traced = jax.jit(lambda matrix: as_matrices(model, {"id": matrix, "residual": 1})["id"])
     assert np.isnan(traced(G)).any() and (traced(np.eye(2)) == np.eye(2)).all()
+
+
+def test_pure_rounds_report_in_the_given_coordinates():
+    start = {"id": moved(G, 45_000)}
+    state = jb.reml_init(model_from(45_000), key=jax.random.key(0), start=start)
+    np.testing.assert_allclose(state.variances["id"], start["id"], 0.02)
+    assert abs(state.theta).max() < 10

@@ -41,6 +41,8 @@ def test_unconnected_groups_are_named_and_borrow_nothing():
         assert not np.asarray(fit.solution.effects["gen"])[:30, 3:].round(10).any()
         assert float(jb.log_likelihood(model, fit.variances)) == pytest.approx(fit.loglik)
         assert fit.parameters == 6 + 6 + 1
+        with pytest.raises(jb.InputError, match="cannot estimate this quantity"):
+            fit.profile("correlation gen[y_E0, y_E3]")
         fits.append(fit)
     np.testing.assert_allclose(*(fit.variances["gen"] for fit in fits), atol=2e-3)
 
