@@ -33,7 +33,7 @@ def exact_solution(model: Model, variances: Variances, memory: float | None) -> 
 def as_solution(model: Model, fixed: HostMatrix, effects: dict[str, HostMatrix]) -> Solution:
     """From random effects without groups."""
     parts: dict[str, Any] = {
-        "effects": _with_groups(model, fixed, effects),
+        "effects": with_groups(model, fixed, effects),
         "fixed": fixed,
         "fitted": _fitted(model, fixed, effects)[np.argsort(np.asarray(model.order))],
         "iterations": 0,
@@ -54,7 +54,7 @@ def exact_effects(
     """The fixed and random effects, as in a solution, for (records, traits) values as stored."""
     route = exact_route(model, memory)
     _, fixed, effects = _solved(model, route, variances, (y * route.design.observed).ravel())
-    return fixed, _with_groups(model, fixed, effects)
+    return fixed, with_groups(model, fixed, effects)
 
 
 def _solved(
@@ -102,9 +102,10 @@ def _fitted(model: Model, fixed: HostMatrix, effects: dict[str, HostMatrix]) -> 
     return np.column_stack(by_trait)
 
 
-def _with_groups(
+def with_groups(
     model: Model, fixed: HostMatrix, effects: dict[str, HostMatrix]
 ) -> dict[str, HostMatrix]:
+    """Each term's effects u with its fixed genetic groups g added: Q g + u."""
     beta, total = fixed[len(model.fixed.absorbed_free) :], dict(effects)
     fractions: Any = model.description.group_fractions
     for groups in model.fixed.groups:

@@ -41,7 +41,7 @@ _EXACT_ENTRIES = 2**22  # in a batch of columns
 
 class Images(NamedTuple):
     chosen: HostIndex  # among the functions
-    columns: HostMatrix  # (unknowns, chosen), at least in the terms that the functions have
+    columns: HostMatrix  # (unknowns, chosen), at least in the terms that were asked for
     weights: HostBlocks  # λ, as (records, traits, chosen)
 
 
@@ -54,19 +54,22 @@ class Inverse:
     memory: float | None
     batch: int  # without a factor, at most
 
-    def images(self, functions: Functions) -> Iterator[Images]:
-        """In batches. What a function has of aliased columns does not count."""
+    def images(self, functions: Functions, terms: list[str] | None = None) -> Iterator[Images]:
+        """The columns, in batches. What a function has of aliased columns does not count.
+
+        The columns are whole in the random `terms`, which must include those that the functions
+        have. By default they are just those.
+        """
         every, batch = np.arange(len(functions)), self._schedule.batch
-        jobs = (partial(self._images, functions, every[at : at + batch]) for at in every[::batch])
+        images = partial(self._images, functions, terms or functions.terms(self.model))
+        jobs = (partial(images, every[at : at + batch]) for at in every[::batch])
         return side_by_side(jobs, self._schedule.threads)
 
-    def _images(self, functions: Functions, chosen: HostIndex) -> Images:
+    def _images(self, functions: Functions, terms: list[str], chosen: HostIndex) -> Images:
         free = np.vstack([self.model.fixed.absorbed_free, self.model.fixed.free])[:, :, None]
         of_fixed, of_effects = in_parts(self.model, functions[chosen].columns())
         if self.is_exact:
-            *parts, weights = self._by_factor(
-                of_fixed * free, of_effects, functions.terms(self.model)
-            )
+            *parts, weights = self._by_factor(of_fixed * free, of_effects, terms)
         else:
             *parts, weights = self._by_iterating(of_fixed * free, of_effects)
         return Images(chosen, np.vstack([part.reshape(-1, len(chosen)) for part in parts]), weights)

@@ -18,7 +18,7 @@ from jaxblup.model.padding import padded
 from jaxblup.model.variances import GivenVariances, Variances
 from jaxblup.reliability import guided
 from jaxblup.reliability.formulations import PUBLISHED
-from jaxblup.reliability.groups import group_uncertainty
+from jaxblup.reliability.groups import exact_group_uncertainty, group_uncertainty
 from jaxblup.reliability.linearised import linearised
 from jaxblup.reliability.methods import Outcome, Sampling, exact_pev
 from jaxblup.reliability.prediction_errors import PredictionErrors
@@ -149,7 +149,9 @@ def _with_groups(
     tol: float,
     resources: Resources,
 ) -> Outcome:
-    """With the uncertainty of the fixed genetic groups."""
+    """Add the uncertainty of the fixed genetic groups to the outcome."""
+    if outcome.method == "exact" and is_concrete((model, variances, views)):
+        return _adding(outcome, exact_group_uncertainty(model, variances, views, resources.memory))
     batch = schedule_for(model, _GROUPS_AT_ONCE, resources.batch, resources.memory).batch
     shape = padded(model, variances, views, tol)
     additions, status = group_uncertainty(shape.model, variances, views, tol, batch)
@@ -157,7 +159,7 @@ def _with_groups(
     return _worse(_adding(outcome, additions), status)
 
 
-def _adding(outcome: Outcome, additions: dict[Quantity, Targets]) -> Outcome:
+def _adding(outcome: Outcome, additions: dict[Quantity, Any]) -> Outcome:
     estimates = dict(outcome.estimates)
     for quantity, addition in additions.items():
         own, more = off_device((estimates[quantity].pev, addition))

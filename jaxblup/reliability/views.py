@@ -15,6 +15,7 @@ from jaxblup.arrays import (
     Blocks,
     Columns,
     HostBlocks,
+    HostMatrix,
     Square,
     contract,
     is_concrete,
@@ -58,6 +59,10 @@ class View(eqx.Module):
         if self.mendelian and relationship:
             u = relationship.mendelian(u)
         return u if self.combinations is None else multiply(self.combinations, u)
+
+    def of_effects(self, effects: HostMatrix) -> HostMatrix:
+        """The targets on the host, from the (levels, effects) values of its term."""
+        return effects if self.combinations is None else effects @ to_host(self.combinations).T
 
     def of_blocks(self, blocks: Blocks | HostBlocks) -> Any:
         """The variances of the targets, from the covariances of the effects."""
