@@ -25,7 +25,8 @@ def multiply(blocks: Float[Array, "*rows a b"], x: Float[Array, "rows b c"]) -> 
     inner = blocks.shape[-1]
     if inner > _WRITTEN_OUT:
         return _multiply(blocks, x)
-    products = [blocks[:, :, j, None] * x[:, None, j, :] for j in range(inner)]
+    # Slices that keep their axis make a shorter program than an index followed by a new axis.
+    products = [blocks[:, :, j : j + 1] * x[:, j : j + 1] for j in range(inner)]
     return sum(products[1:], products[0])
 
 

@@ -28,6 +28,7 @@ class Program:
         functools.update_wrapper(self, function)
         self._jit = functools.partial(jax.jit, function, static_argnames=static)
         self._usual = self._jit()
+        self._quick = functools.cache(self._at_level)
 
     def __call__(self, *arguments: Any, **options: Any) -> Any:
         return self._for(*arguments, *options.values())(*arguments, **options)
@@ -39,14 +40,13 @@ class Program:
     def _for(self, *arguments: Any) -> Any:
         """Only the outermost program can have options."""
         is_quick = jax.default_backend() == "cpu" and not is_traced(arguments)
-        return self._quick if is_quick else self._usual
+        return self._quick(self.level) if is_quick else self._usual
 
-    @functools.cached_property
-    def _quick(self) -> Any:
+    def _at_level(self, level: int) -> Any:
         # XLA's older code generator takes half as long. Its scatters are slow, but ours are native.
         wanted = {
             "xla_cpu_use_fusion_emitters": False,
-            "xla_backend_optimization_level": self.level,
+            "xla_backend_optimization_level": level,
             "xla_cpu_parallel_codegen_split_count": min(limits.cores(), _MOST_PARTS),
         }
         return self._jit(compiler_options=dict(filter(_is_known, wanted.items())))
