@@ -105,7 +105,7 @@ def test_the_command_runs_with_no_folder_for_a_cache(command, tmp_path):
     blocked.touch()
     homes = ["HOME", "XDG_CACHE_HOME", "XDG_CONFIG_HOME", "MPLCONFIGDIR", "NUMBA_CACHE_DIR"]
     environment = os.environ | dict.fromkeys(homes, str(blocked / "home"))
-    environment["PYTHONPATH"] = str(install)
+    environment |= {"PYTHONPATH": str(install), "JAX_COMPILATION_CACHE_DIR": ""}
     assert command("simulate", "--out", tmp_path, "--animals", 200)[0] == 0
     words = ["fit", "records.csv", "--pedigree", "pedigree.csv", "--out", "results"]
     run = subprocess.run(

@@ -177,8 +177,8 @@ def job(tmp_path_factory):
             *more,
         ]
         plain = {name: value for name, value in os.environ.items() if "proxy" not in name.lower()}
-        if out in ("one", "killed"):  # these runs share their programs
-            plain |= {"JAX_ENABLE_COMPILATION_CACHE": "true", "XDG_CACHE_HOME": str(folder)}
+        if out in ("one", "killed"):  # these runs share the command's own folder of programs
+            plain |= {"JAX_COMPILATION_CACHE_DIR": "", "XDG_CACHE_HOME": str(folder)}
         command = [sys.executable, "-m", "jaxblup", *map(str, words)]
         return subprocess.Popen(
             command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, env=plain
