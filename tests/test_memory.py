@@ -10,6 +10,7 @@ import pytest
 import jaxblup as jb
 from jaxblup import limits
 from jaxblup.io import unpacking
+from jaxblup.sampling.schedule import schedule_for
 
 pytestmark = pytest.mark.filterwarnings("ignore:The genotypes contradict")
 
@@ -146,3 +147,15 @@ def test_a_text_table_needs_room_for_its_cells(machine, tmp_path):
     machine(40_000)
     with pytest.raises(jb.LimitError, match="records.csv needs about.*Parquet"):
         jb.build_model("y ~ 1", tmp_path / "records.csv")
+
+
+def test_batches_leave_room_in_an_allowance_for_the_whole_process():
+    records = {"g": np.arange(50_000) % 10, "y": np.sin(np.arange(50_000))}
+    model = jb.build_model("y ~ iid(g)", records)  # a sample's arrays take 4 MB
+
+    def batch(allowed, memory):
+        with jb.memory_allowed(allowed):
+            return schedule_for(model, 64, memory=memory).batch
+
+    assert batch(None, 3e8) == batch(4e9, None) == 32
+    assert batch(3e8, None) == batch(3e8, 3e8) == 8

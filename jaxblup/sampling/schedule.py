@@ -18,6 +18,7 @@ _WIDEST = 32
 _CACHED = 8  # on a CPU a large model gains nothing from more
 _MOST_THREADS = 8
 _MOST_STRIDES = 4  # in one call
+_PROCESS_BYTES = 1e9  # of the libraries and the compiler
 _ARRAYS_PER_COLUMN = 10  # of the size of the unknowns plus the records, alive at once
 
 
@@ -73,6 +74,7 @@ def schedule_for(
     local_devices = 1 if together is None else len(together.local_devices)
     if memory is None:
         memory = _default_memory(local_devices)
+    memory = min(memory, _share_of_the_allowance())
     columns = int(memory / local_devices // _column_bytes(model, single))
     is_memory_bound = jax.default_backend() == "cpu" and is_large(model)
     if batch is None:
@@ -95,6 +97,13 @@ def _default_memory(local_devices: int) -> float:
     if jax.default_backend() == "cpu" or not held:
         return limits.machine_memory() / 4
     return held / 2 * local_devices
+
+
+def _share_of_the_allowance() -> float:
+    """The bytes that `memory_allowed`, which is for the whole process, leaves for one set of
+    batches. The libraries and the compiler come first, and two jobs may run side by side."""
+    allowed = limits.memory_given()
+    return math.inf if allowed is None else max((allowed - _PROCESS_BYTES) / 2, allowed / 8)
 
 
 def _column_bytes(model: Model, single: bool) -> int:
