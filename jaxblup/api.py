@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import polars as pl
@@ -18,6 +18,7 @@ from jaxblup.covariance.base import Covariance
 from jaxblup.exceptions import InputError, listing
 from jaxblup.formula.meaning import parse_formula
 from jaxblup.genotypes.genotypes import Genotypes
+from jaxblup.io.argument_types import COLUMN, NUMBER, WORDS, Kind, dict_of, instance_of, takes
 from jaxblup.io.genotypes.read import read_genotypes
 from jaxblup.io.matrices.read import Matrix, MatrixSource, read_matrix
 from jaxblup.io.source import FileSource, MissingCodes, TableSource
@@ -35,6 +36,7 @@ if TYPE_CHECKING:
     from jaxblup.inference.fit import Fit
 
 
+@takes(groups=WORDS, group_by=WORDS, group_variance=NUMBER, born=COLUMN, missing=WORDS)
 def read_pedigree(
     source: TableSource,
     *,
@@ -77,6 +79,24 @@ def read_pedigree(
     )
 
 
+def _is_labelled(pair: Any) -> bool:
+    return isinstance(pair, tuple | list) and len(pair) == 2
+
+
+def _names_columns(weights: Any) -> bool:
+    columns = weights.values() if isinstance(weights, Mapping) else weights
+    return isinstance(columns, Iterable) and all(isinstance(c, str | None) for c in columns)
+
+
+@takes(
+    formula=instance_of('text, as in "y ~ sex + animal(id)"', str),
+    structures=dict_of("a dict from a term's name to a pair (labels, Covariance)", _is_labelled),
+    weights=Kind("the name of a column, or a list or dict of one for each trait", _names_columns),
+    residual_by=instance_of("the name of one column, whose classes hold for all traits", str),
+    missing=WORDS,
+    marker_mesh=instance_of("a jax.sharding.Mesh", Mesh),
+    cov=dict_of("a dict from a term's name to an EffectCovariance", lambda _: True),
+)
 def build_model(
     formula: str,
     records: TableSource,
@@ -159,6 +179,7 @@ def _bases(source: Any) -> Bases:
     return VarianceFile(file.path).bases
 
 
+@takes(model=instance_of("a Model from build_model", Model), missing=WORDS)
 def predict(
     model: Model,
     solution: Solution,

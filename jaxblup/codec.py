@@ -9,7 +9,8 @@ import functools
 import io
 import json
 import zipfile
-from collections.abc import Callable
+import zlib
+from collections.abc import Callable, Iterator, Mapping
 from typing import IO, Any
 
 import equinox as eqx
@@ -24,8 +25,9 @@ from jaxblup.exceptions import DataWarning, InputError, warn
 FORMAT = 1
 DAMAGE = (
     OSError, EOFError, zipfile.BadZipFile, KeyError, IndexError, TypeError, ValueError,
-    AttributeError, RecursionError, NotImplementedError, pl.exceptions.PolarsError,
+    AttributeError, RuntimeError, zlib.error, pl.exceptions.PolarsError,
 )  # fmt: skip
+_CHUNK = 2**22  # bytes
 _SEQUENCES = {"tuple": tuple, "list": list, "frozenset": frozenset}
 _CLASSES: dict[str, type] = {}
 
@@ -54,15 +56,43 @@ def write(value: Any, file: IO[bytes]) -> None:
     np.savez(file, allow_pickle=False, format=FORMAT, outline=text, **arrays)
 
 
+class Archive(Mapping[str, np.ndarray]):
+    """The arrays of an .npz file. Any damage to one raises an error among `DAMAGE`.
+
+    The zip format has a checksum for each member, which is compared only when the member's last
+    byte is read. `numpy.load` stops short of it if the array's header is damaged.
+    """
+
+    def __init__(self, file: IO[bytes]) -> None:
+        self._members = zipfile.ZipFile(file)
+        # The list of members has no checksum. A damaged length in it makes one entry swallow the
+        # next ones as its comment, and we write no comments.
+        if any(member.comment for member in self._members.infolist()):
+            raise zipfile.BadZipFile("the list of its arrays is broken")
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        with self._members.open(f"{name}.npy") as member:
+            while member.read(_CHUNK):  # so that NumPy never acts on a damaged header
+                pass
+            member.seek(0)
+            return np.lib.format.read_array(member, allow_pickle=False)
+
+    def __iter__(self) -> Iterator[str]:
+        return (name.removesuffix(".npy") for name in self._members.namelist())
+
+    def __len__(self) -> int:
+        return len(self._members.namelist())
+
+
 def read(file: IO[bytes], name: str) -> Any:
     try:
-        with np.load(file, allow_pickle=False) as archive:
-            if (number := int(archive["format"])) != FORMAT:
-                raise InputError(f"{name} has format {number}; upgrade jaxblup to read it.")
-            outline = json.loads(archive["outline"].tobytes())
-            decoder = _Decoder(name, outline["objects"], archive)
-            value = decoder.decode(outline["root"])
-    except InputError:
+        archive = Archive(file)
+        if (number := int(archive["format"])) != FORMAT:
+            raise InputError(f"{name} has format {number}; upgrade jaxblup to read it.")
+        outline = json.loads(archive["outline"].tobytes())
+        decoder = _Decoder(name, outline["objects"], archive)
+        value = decoder.decode(outline["root"])
+    except (InputError, jax.errors.JaxRuntimeError):
         raise
     except DAMAGE as error:
         raise InputError(f"{name} is damaged, or was not written by jaxblup.save.") from error

@@ -53,7 +53,7 @@ def constrain(
     """With the columns that each trait's records can estimate, and notes on the others."""
     levels = len(layout.fixed.absorbed_free)
     terms, fractions = (grouping.terms, grouping.fractions) if grouping else ([], None)
-    ranks, present, notes = [], [], []
+    ranks, present, notes, most_free = [], [], [], []
     for trait, equation in enumerate(formula.equations):
         own = {frozenset(product) for product in equation.fixed}
         in_model = _in_model(layout, own)
@@ -62,12 +62,17 @@ def constrain(
         design = TraitDesign.of(layout.fixed, terms, fractions, trait, layout.dense)
         rank = design.constrained(weights, in_model)
         has_records = in_model & _has_records(layout.fixed, design.totals(weights), seen)
-        notes += _report(layout, trait, equation.trait.name, own, has_records[levels:], rank.free)
+        confounded = _confounded(layout, own, has_records[levels:], rank.free)
+        notes += _report_confounded(equation.trait.name, confounded)
+        notes += _report_groups(layout, terms, trait, has_records[levels:], rank.free)
+        most_free.append(int(rank.free.sum()) + len(confounded))
         ranks.append(rank)
         present.append(has_records)
     by_trait = np.column_stack(present)
     fixed = replace(layout.fixed, absorbed_free=to_device(by_trait[:levels]))
-    about = FixedDescription(layout.absorbed, tuple(layout.codings), by_trait[levels:])
+    about = FixedDescription(
+        layout.absorbed, tuple(layout.codings), by_trait[levels:], tuple(most_free)
+    )
     return with_ranks(fixed, ranks), about, notes
 
 
@@ -176,33 +181,47 @@ def _has_margin(formula: Formula, product: Product) -> bool:
     return all(any(map(covers, equation.fixed)) for equation in users)
 
 
-def _report(
-    layout: FixedLayout,
-    trait: int,
-    name: str,
-    own: set[frozenset],
-    present: HostMask,
-    free: HostMask,
+def _confounded(
+    layout: FixedLayout, products: set[frozenset], present: HostMask, free: HostMask
 ) -> list[str]:
-    """Warn of the aliased columns beyond those that the formula itself implies."""
-    notes, surprises = [], []
+    """The names of a trait's aliased columns, beyond those that the formula itself implies."""
+    names = []
     for coding, term in zip(layout.codings, layout.fixed.terms):
         aliased = np.flatnonzero((present & ~free)[term.rows])
-        implied = _implied(coding, own, present[term.rows], aliased)
+        implied = _implied(coding, products, present[term.rows], aliased)
         labels = coding.labels().gather(np.setdiff1d(aliased, implied))
-        surprises += [f"{coding.name}[{x}]" if coding.factors else x for x in labels]
-    if surprises:
-        notes.append(f"aliased in '{name}', and set to zero: {listing(surprises, 20)}")
-        warn(f"Fixed effects are confounded with others; {notes[-1]}.", AliasingWarning)
-    for groups in layout.fixed.groups:
-        for place in (place for place, of in groups.cells if of == trait):
+        names += [f"{coding.name}[{x}]" if coding.factors else x for x in labels]
+    return names
+
+
+def _report_confounded(trait: str, columns: list[str]) -> list[str]:
+    if not columns:
+        return []
+    note = f"aliased in '{trait}', and set to zero: {listing(columns, 20)}"
+    warn(f"Fixed effects are confounded with others; {note}.", AliasingWarning)
+    return [note]
+
+
+def _report_groups(
+    layout: FixedLayout, terms: list[RandomTerm], trait: int, present: HostMask, free: HostMask
+) -> list[str]:
+    """Note the groups that are zero in each of a trait's effects, and warn of any but a base."""
+    notes = []
+    for groups, term in zip(layout.fixed.groups, terms):
+        for (place, of_trait), effect in zip(groups.cells, term.labels):
             zero = [layout.group_names[g] for g in np.flatnonzero(~free[groups.rows(place)])]
-            if zero:
-                notes.append(
-                    f"genetic groups at zero, as the base, in '{name}': {listing(zero, 20)}"
-                )
+            if of_trait != trait or not zero:
+                continue
+            where = f"'{effect}'" if len(terms) == 1 else f"'{effect}' of '{term.name}'"
+            notes.append(f"genetic groups at zero, as the base, in {where}: {listing(zero, 20)}")
             if len(zero) > 1 or not present[groups.rows(place)].all():
-                warn(f"Not every group can be estimated; {notes[-1]}.", AliasingWarning)
+                gain = ", and carry it over from correlated effects" * (term.effects > 1)
+                warn(
+                    f"Not every group can be estimated; {notes[-1]}. In that effect the animals of "
+                    "these groups lose their group's level, and get that of the base. Random "
+                    f"groups (--group-variance, or group_variance=) give each a level{gain}.",
+                    AliasingWarning,
+                )
     return notes
 
 

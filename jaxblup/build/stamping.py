@@ -11,9 +11,9 @@ from jaxblup.arrays import is_concrete
 from jaxblup.build.bases import bases_of
 from jaxblup.build.records import Records
 from jaxblup.model.description import Description
+from jaxblup.model.fingerprint import Stamp, as_stamp
 from jaxblup.model.fixed import Fixed
 from jaxblup.model.random import RandomTerm
-from jaxblup.model.stamp import Stamp, as_stamp
 from jaxblup.model.terms import RandomSpec
 
 

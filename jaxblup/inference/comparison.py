@@ -10,12 +10,16 @@ from scipy.special import chdtrc, comb
 from jaxblup.exact.design import Design
 from jaxblup.exact.planning import exact_route
 from jaxblup.exceptions import ConvergenceWarning, InputError, warn
+from jaxblup.inference.error_contrasts import have_same_contrasts
 from jaxblup.inference.fit import Fit
 from jaxblup.inference.probes import error_of_mean
+from jaxblup.model.fingerprint import fingerprint_of, require_same
+from jaxblup.model.model import Model
 from jaxblup.model.named import parameters_of
 from jaxblup.model.terms import RandomSpec
 
 _LEVEL = 0.05
+_RULE = "Restricted likelihoods compare only for the same records and fixed effects."
 
 
 class _Fields(NamedTuple):
@@ -40,9 +44,9 @@ def likelihood_ratio_test(null: Fit, full: Fit) -> LikelihoodRatio:
     covariances also gets the even mixture, which is then conservative.
 
     Args:
-        null, full: Fits with the same records and fixed effects. Monte Carlo fits should have one
-            key; if their error could turn the test at 5%, that is a warning. Fits by "laplace" may
-            differ in their fixed effects too.
+        null, full: Fits with the same records, weights and fixed effects, whose covariates are in
+            the same units. Monte Carlo fits should have one key; if their error could turn the test
+            at 5%, that is a warning. Fits by "laplace" may differ in their fixed effects too.
 
     Returns:
         A named tuple: statistic, df, p_value, and mixture, the weight of each χ² by its degrees of
@@ -57,16 +61,7 @@ def likelihood_ratio_test(null: Fit, full: Fit) -> LikelihoodRatio:
         fit.model.require_gaussian("The test of REML fits", "Fit both with method='laplace'.")
     if not (null.converged and full.converged) or null.loglik is None or full.loglik is None:
         raise InputError("The test needs two converged fits, each with its likelihood.")
-    responses = [np.where(fit.model.observed, fit.model.y, np.nan) for fit in (null, full)]
-    same_records = np.array_equal(responses[0], responses[1], equal_nan=True)
-    if null.model.families != full.model.families and same_records:
-        raise InputError("The fits must have the same families and links; compare their AIC.")
-    if same_records and null.method == "laplace":
-        _require_nested_means(null, full)
-    elif not same_records or _mean_model(null) != _mean_model(full):
-        raise InputError(
-            "Restricted likelihoods compare only for the same records and fixed effects."
-        )
+    _require_comparable(null, full)
     df, statistic = full.parameters - null.parameters, 2 * (full.loglik - null.loglik)
     error = 2 * _error_of_difference(null, full)
     is_sampled = bool(null.samples or full.samples)
@@ -96,6 +91,41 @@ def likelihood_ratio_test(null: Fit, full: Fit) -> LikelihoodRatio:
     result = LikelihoodRatio(statistic, df, p_value(statistic), mixture)
     result.monte_carlo_error = error
     return result
+
+
+def _require_comparable(null: Fit, full: Fit) -> None:
+    """Refuse two fits whose likelihoods are not of the same data."""
+    if null.model.families != full.model.families:
+        raise InputError("The fits must have the same families and links; compare their AIC.")
+    first, second = (fingerprint_of(fit.model, "response") for fit in (null, full))
+    require_same(first, second, "response", what="The first fit", remedy=_RULE)
+    if null.method == "laplace":
+        _require_nested_means(null, full)
+    elif _mean_model(null) != _mean_model(full):
+        raise InputError(_RULE)
+    elif not have_same_contrasts(null.model, full.model):
+        raise InputError(
+            f"{_RULE} The fixed terms of these fits have the same names, but other values: a "
+            "covariate has other units or values, or a factor has other levels. Fit both models "
+            "to one table."
+        )
+    _require_nested_weights(null.model, full.model)
+
+
+def _require_nested_weights(null: Model, full: Model) -> None:
+    """The second model's residual variances can make up for other weights only if the ratio of the
+    weights is the same for all records of a trait and a residual class."""
+    rows = np.argsort(null.order)[np.asarray(full.order)]
+    ratios = null.residual.host_weights[rows] / full.residual.host_weights
+    classes = np.asarray(full.residual.pattern_class)[np.asarray(full.residual.pattern)]
+    for ratio, seen in zip(ratios.T, full.residual.host_observed.T):
+        of_class = np.ones(len(full.residual.names))
+        of_class[classes[seen]] = ratio[seen]
+        if not np.allclose(ratio[seen], of_class[classes[seen]], 1e-5, 0):
+            raise InputError(
+                "The fits have other weights, so the first is not nested in the second. Give both "
+                "the same weights, or compare their AIC."
+            )
 
 
 def _error_of_difference(null: Fit, full: Fit) -> float:

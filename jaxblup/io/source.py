@@ -10,6 +10,7 @@ from typing import Any, Protocol, TypeAlias
 import polars as pl
 
 from jaxblup.exceptions import InputError
+from jaxblup.io.argument_types import PATH, instance_of, require
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,10 @@ class File:
     sheet: str | None = None
 
     def __post_init__(self) -> None:
+        require("path", self.path, PATH)
+        for name in ("separator", "decimal", "encoding", "sheet"):
+            require(name, getattr(self, name), instance_of("text", str | None))
+        require("columns", self.columns, instance_of("a list of names", Iterable | None))
         if self.decimal not in (None, ".", ","):
             raise InputError(f"The decimal mark is '.' or ',', not '{self.decimal}'.")
         if self.delimiter is not None and (len(self.delimiter) != 1 or self.delimiter in '"\r\n'):

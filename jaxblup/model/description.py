@@ -120,6 +120,8 @@ class FixedDescription:
     absorbed: Coding | None
     codings: tuple[Coding, ...]  # of Fixed.terms
     present: Bool[np.ndarray, "columns traits"]  # the columns of β that have records
+    # For each trait, the free columns of β if only those were aliased that the formula implies.
+    most_free: tuple[int, ...] | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -17,11 +17,11 @@ from jaxtyping import Array, Int
 from jaxblup.arrays import HostMatrix, is_concrete, namespace, off_device, sum_by
 from jaxblup.exceptions import InputError
 from jaxblup.model.description import Description
+from jaxblup.model.digest import cache_key
 from jaxblup.model.fixed import Fixed
 from jaxblup.model.masking import settled
 from jaxblup.model.model import Model
 from jaxblup.model.outcomes import values_and_sizes
-from jaxblup.model.snapshot import Snapshot
 from jaxblup.model.terms import Family
 
 INFINITE = 20.0  # in a solution's arrays, whose derivatives ∞ would spoil
@@ -34,9 +34,7 @@ class Extremes(NamedTuple):
     levels: Int[Array | np.ndarray, "columns traits"]  # as in a solution's fixed effects
 
 
-_KNOWN: WeakKeyDictionary[Description, tuple[Snapshot, Fixed | None, Extremes]] = (
-    WeakKeyDictionary()
-)
+_KNOWN: WeakKeyDictionary[Description, tuple[bytes, Fixed | None, Extremes]] = WeakKeyDictionary()
 
 
 class _Factor(NamedTuple):
@@ -108,12 +106,12 @@ def without_extremes(model: Model) -> tuple[Model, Extremes]:
     if not model.families or not is_concrete(model):
         return model, extremes_of(model)
     grouped = [model.term(groups.term).incidences for groups in model.fixed.groups]
-    snapshot = Snapshot((model.y, model.sizes, model.order, model.residual, model.fixed, grouped))
+    key = cache_key((model.y, model.sizes, model.order, model.residual, model.fixed, grouped))
     known = _KNOWN.get(model.description)
-    if known is None or not snapshot.matches(known[0]):
+    if known is None or key != known[0]:
         extremes = extremes_of(model)
         with ensure_compile_time_eval():  # a program may close over the model
-            known = (snapshot, _fixed_without(model, extremes), extremes)
+            known = (key, _fixed_without(model, extremes), extremes)
         _KNOWN[model.description] = known
     _, fixed, extremes = known
     return model if fixed is None else replace(model, fixed=fixed), extremes

@@ -127,6 +127,16 @@ class Fixed(eqx.Module):
     scaling: Float[Array, "large traits"]
     precedence: Int[Array, "traits dense"]  # the order in which F is triangular
 
+    def estimable(
+        self, free: Bool[np.ndarray, "columns traits"]
+    ) -> Bool[np.ndarray, "columns traits"]:
+        """A mask of free columns, in a form that does not show which genetic group is the base."""
+        free = free.copy()
+        for groups in self.groups:
+            for place, trait in groups.cells:
+                free[groups.rows(place), trait].sort()
+        return free
+
     def absorbed_sums(self, r: Columns) -> Columns:
         return _sums(r, self.absorbed, len(self.absorbed_free), self.absorbed_spill)
 

@@ -22,13 +22,15 @@ from jaxblup.model.coding import Coding
 from jaxblup.model.core import Core, has_same_parents
 from jaxblup.model.description import Description, Source
 from jaxblup.model.families import Families
+from jaxblup.model.fingerprint import Stamp
 from jaxblup.model.fixed import Fixed, FixedTerm
+from jaxblup.model.fixed_labels import Label, fixed_labels
 from jaxblup.model.masking import masked
 from jaxblup.model.plan import Plan, Runs, plan_for
 from jaxblup.model.predictor import Effects, Predictor
 from jaxblup.model.random import Incidence, RandomTerm
+from jaxblup.model.realiasing import realiased
 from jaxblup.model.residual import Residual
-from jaxblup.model.stamp import Stamp
 from jaxblup.model.storing import PARTS
 from jaxblup.model.terms import Family
 from jaxblup.model.transforms import outside_domain
@@ -143,6 +145,12 @@ class Model(eqx.Module):
         """The labels of a term's levels, in the order of every result."""
         return self.description.terms[self.term(term).name].levels.to_numpy()
 
+    def fixed_labels(self) -> tuple[Label | None, ...]:
+        """The term and the level of each row of a solution's `fixed`, as `fixed_effects` names
+        them. The row that a model without a mean leaves unused has None. Genetic groups have a run
+        of rows for each of a trait's effects."""
+        return fixed_labels(self.fixed, self.description)
+
     def effects(self, term: str) -> tuple[str, ...]:
         """The labels of the rows of a term's, or the residual's, covariance matrix."""
         choose("term", term, self.variance_names)
@@ -187,7 +195,7 @@ class Model(eqx.Module):
         """The model with other weights, of the shape (records,) or (records, traits)."""
         if self.residual.replaced_by:
             raise InputError("Weights divide the nugget, and ar1(nugget=false) has none.")
-        weights = jnp.asarray(weights, self.y.dtype)
+        weights = _as_numbers(weights, self.y.dtype, "weights")
         if weights.shape not in (self.y.shape, (len(self.y), 1)):
             weights = self._like(weights, self.y[:, 0], "weights")[:, None]
         if is_concrete(weights) and not (np.asarray(weights) > 0).all():
@@ -197,11 +205,17 @@ class Model(eqx.Module):
 
     def with_covariate(self, column: str, values: Float[ArrayLike, " records"]) -> "Model":
         """The model with other (records,) values of a covariate. Its polynomials keep their
-        coefficients.
+        coefficients. The fixed effects that can be estimated are found again, and the others are
+        set to zero.
         """
         old = self.covariates[choose("covariate", column, list(self.covariates))]
         covariates = {**self.covariates, column: self._like(values, old, "covariate")}
         if is_concrete(covariates[column]):
+            if not np.isfinite(np.asarray(covariates[column])).all():
+                raise InputError(
+                    f"Some values of '{column}' are missing or infinite. Give any number for such "
+                    "a record, and leave it out with with_observed."
+                )
             used = self.description.formula.columns()
             for transform in {v.transform for v in used if v.column == column and v.transform}:
                 if outside_domain(transform, np.asarray(covariates[column])).any():
@@ -223,13 +237,13 @@ class Model(eqx.Module):
 
         fixed_terms = tuple(map(fixed_anew, self.fixed.terms, self.description.fixed.codings))
         fixed, terms = replace(self.fixed, terms=fixed_terms), tuple(map(random_anew, self.terms))
-        return rewhitened(self, replace(self, fixed=fixed, terms=terms, covariates=covariates))
+        return realiased(self, replace(self, fixed=fixed, terms=terms, covariates=covariates))
 
     def with_structure(self, term: str, structure: Covariance) -> "Model":
         """The model with another covariance structure over the same levels, as when the
         structure has parameters to differentiate by."""
         old = self.term(term)
-        if structure.size != old.size or type(structure) is not type(old.structure):
+        if type(structure) is not type(old.structure) or structure.size != old.size:
             raise InputError(
                 f"'{term}' needs a structure of the same class and {old.size:,} levels."
             )
@@ -307,10 +321,19 @@ class Model(eqx.Module):
 
     @staticmethod
     def _like(values: ArrayLike, old: Array, what: str) -> Array:
-        new = jnp.asarray(values, old.dtype)
+        new = _as_numbers(values, old.dtype, what)
         if new.shape != old.shape and (*new.shape, 1) != old.shape:
             raise InputError(f"The {what} must have shape {old.shape}, not {new.shape}.")
         return new.reshape(old.shape)
+
+
+def _as_numbers(values: Any, dtype: Any, what: str) -> Array:
+    try:
+        return jnp.asarray(values, dtype)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"The {what} must be an array of numbers, which this {type(values).__name__} is not."
+        ) from None
 
 
 storable(Model, *PARTS)

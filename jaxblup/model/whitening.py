@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxblup.arrays import Columns, Index, Square, is_concrete, namespace, off_device, take
 from jaxblup.kernels.blocks import square_root
@@ -25,6 +25,8 @@ from jaxblup.model.random import RandomTerm
 if TYPE_CHECKING:
     from jaxblup.model.model import Model
 
+Whitening = Float[Array, "traits dense dense"]
+
 _GREAT = 100.0  # a factor on a weight, or on a covariate's variance or mean square
 _COLUMNS_AT_ONCE = 32
 
@@ -32,39 +34,39 @@ _COLUMNS_AT_ONCE = 32
 def rewhitened(old: Model, new: Model) -> Model:
     if not len(new.fixed.free):
         return new
-    is_stale = _has_changed_greatly(old, new)
+    is_stale = has_changed_greatly(old, new)
     if is_concrete(is_stale) and not is_stale:
         return new
     models, kept = lax.stop_gradient((old, new)), (new.fixed.whitening, new.fixed.scaling)
     if is_concrete(is_stale):
         whitening, scaling = _anew(*models)
     else:
-        whitening, scaling = lax.cond(_in_any_element(is_stale), _anew, lambda *_: kept, *models)
+        whitening, scaling = lax.cond(in_any_element(is_stale), _anew, lambda *_: kept, *models)
     return replace(new, fixed=replace(new.fixed, whitening=whitening, scaling=scaling))
 
 
 @jax.custom_batching.custom_vmap
-def _in_any_element(flag: Array) -> Array:
+def in_any_element(flag: Array) -> Array:
     """One answer for a whole `vmap`, under which `cond` would otherwise run both branches."""
     return flag
 
 
-@_in_any_element.def_vmap
+@in_any_element.def_vmap
 def _over_the_batch(size: int, mapped: list[bool], flags: Array) -> tuple[Array, bool]:
-    return _in_any_element(flags.any()), False
+    return in_any_element(flags.any()), False
 
 
-def _regressors(model: Model) -> list[Any]:
+def regressors(model: Model) -> list[Any]:
     """The values in the fixed columns. A genetic group's column has its term's."""
     grouped = [part for g in model.fixed.groups for part in model.term(g.term).incidences]
     return [term.values for term in model.fixed.terms] + [part.values for part in grouped]
 
 
-def _has_changed_greatly(old: Model, new: Model) -> Any:
+def has_changed_greatly(old: Model, new: Model) -> Any:
     pairs = []
     if new.residual is not old.residual:
         pairs.append(off_device((old.residual.weights, new.residual.weights)))
-    for was, now in zip(_regressors(old), _regressors(new)):
+    for was, now in zip(regressors(old), regressors(new)):
         if was is not now:
             before, after = off_device((was, now))
             pairs.append((before.var(axis=0), after.var(axis=0)))
@@ -74,26 +76,35 @@ def _has_changed_greatly(old: Model, new: Model) -> Any:
 
 
 @jax.jit
-def _anew(old: Model, new: Model) -> tuple[Float[Array, "traits dense dense"], Array]:
-    """Undo each column's change of scale, and then whiten what is left. That takes two passes,
-    since one gains only half the digits."""
-    before, after = _column_squares(old), _column_squares(new)
-    is_known = (before > 0) & (after > 0)
-    factors = jnp.sqrt(jnp.where(is_known, before / after, 1))
-    fixed, dense = new.fixed, new.fixed.whitening.shape[1]
-    scaling = factors[dense:] * fixed.scaling
-    if not dense:
+def _anew(old: Model, new: Model) -> tuple[Whitening, Array]:
+    """Undo each column's change of scale, and then whiten what is left."""
+    fixed = new.fixed
+    start, scaling = rescaled(fixed, column_squares(old), column_squares(new))
+    if not fixed.whitening.shape[1]:
         return fixed.whitening, scaling
+    whitening, is_empty = whitened(new, start)
+    # A column that has become aliased is rounding error, which must not be enlarged.
+    return jnp.where(is_empty.any(axis=1)[:, None, None], fixed.whitening, whitening), scaling
+
+
+def rescaled(fixed: Fixed, before: Array, after: Array) -> tuple[Whitening, Array]:
+    """F for the small columns and for the large, given each column's squares before and after."""
+    is_known = (before > 0) & (after > 0)
+    factors, dense = jnp.sqrt(jnp.where(is_known, before / after, 1)), fixed.whitening.shape[1]
+    return factors[:dense].T[:, :, None] * fixed.whitening, factors[dense:] * fixed.scaling
+
+
+def whitened(model: Model, start: Whitening) -> tuple[Whitening, Bool[Array, "traits dense"]]:
+    """F from a rough one, and the free columns of which the earlier ones leave nothing. It takes
+    two passes, since one gains only half the digits."""
+    fixed = model.fixed
 
     def improved(whitening: Array, _: None) -> tuple[Array, Array]:
-        gram = _whitened_gram(new, replace(fixed, whitening=whitening))
+        gram = _whitened_gram(model, replace(fixed, whitening=whitening))
         return jax.vmap(_whitened_further)(whitening, gram, fixed.precedence)
 
-    rescaled = factors[:dense].T[:, :, None] * fixed.whitening
-    whitening, only_ridge = lax.scan(improved, rescaled, length=2)
-    # A column that has become aliased is rounding error, which must not be enlarged.
-    has_alias = (only_ridge[-1] & fixed.free[:dense].T).any(axis=1)
-    return jnp.where(has_alias[:, None, None], fixed.whitening, whitening), scaling
+    whitening, only_ridge = lax.scan(improved, start, length=2)
+    return whitening, only_ridge[-1] & fixed.free[: start.shape[1]].T
 
 
 def _weights(model: Model) -> Columns:
@@ -107,7 +118,7 @@ def _absorbed(fixed: Fixed, weights: Columns, x: Columns) -> Columns:
     return x - take(fixed.absorbed_sums(weights * x) / totals, fixed.absorbed)
 
 
-def _column_squares(model: Model) -> Float[Array, "columns traits"]:
+def column_squares(model: Model) -> Float[Array, "columns traits"]:
     """Weighted, and rough: only their ratio between two models is used."""
     fixed, weights = model.fixed, _weights(model)
     squared = [replace(t, values=None if t.values is None else t.values**2) for t in fixed.terms]

@@ -35,7 +35,7 @@ from jaxblup.solve.blup import blup
 from jaxblup.solve.equations import default_tolerance, set_up
 from jaxblup.solve.implicit import solve
 from jaxblup.solve.programs import program
-from jaxblup.solve.solution import Solution, require_own
+from jaxblup.solve.solution import Solution, require_solves
 
 
 class Further(NamedTuple):
@@ -58,7 +58,7 @@ class Linearised(NamedTuple):
 
 
 def _near(model: Model, variances: Variances, solution: Solution) -> tuple[Liabilities, Point, Any]:
-    require_own(model, solution)
+    require_solves(model, solution)
     model, extremes = without_extremes(model)
     liabilities = Liabilities.of(model, variances, extremes.records != 0)
     point = point_of(liabilities, solution)

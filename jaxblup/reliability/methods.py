@@ -13,6 +13,7 @@ from jaxblup.arrays import is_concrete, namespace, to_host
 from jaxblup.exact.planning import exact_route
 from jaxblup.exceptions import InputError, at_least
 from jaxblup.keys import words_of
+from jaxblup.model.fingerprint import EQUATIONS, fingerprint_of
 from jaxblup.model.model import Model
 from jaxblup.model.named import structure_values
 from jaxblup.model.padding import padded
@@ -191,7 +192,10 @@ class Sampling:
         keys = jnp.zeros((0, 2), jnp.uint32) if self.key is None else words_of(self.key)[None]
         earlier = None if self.moments is None else self.moments.drawn
         variances = variances | structure_values(model)
+        # A working model stands for traits that are not Gaussian, and depends on their values.
+        of_mode = ["response"] * (model.residual.working is not None)
+        fingerprint = fingerprint_of(model, *EQUATIONS, *of_mode)
         if earlier is None:
-            return Drawn(model.stamp, variances, keys)
-        earlier.require_same(model.stamp, variances)
+            return Drawn(fingerprint, variances, keys)
+        earlier.require_same(fingerprint, variances)
         return earlier.with_keys(keys)

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxblup.arrays import Blocks, HostVector, off_device, on_device, to_host
-from jaxblup.model.stamp import Stamp
+from jaxblup.model.fingerprint import Stamp
 from jaxblup.model.variances import Variances
 from jaxblup.reliability.formulations import ratio
 from jaxblup.sampling.tally import Tally

@@ -17,7 +17,7 @@ from jaxblup.model.variances import GivenVariances, Variances
 from jaxblup.pedigree.pedigree import Pedigree
 from jaxblup.pedigree.relationship import Relationship
 from jaxblup.reliability.linearised import working_at
-from jaxblup.solve.solution import Solution, location_of, require_own
+from jaxblup.solve.solution import Solution, location_of, require_solves
 
 
 def _pedigree_term(model: Model, term: str | None) -> tuple[str, Pedigree, Relationship]:
@@ -51,7 +51,7 @@ def decompose(
         >>> jb.decompose(model, variances, solution).columns
         ['id', 'parents_weight', 'own_weight', 'progeny_weight', 'mendelian_weight']
     """
-    require_own(model, solution)
+    require_solves(model, solution)
     name, pedigree, _ = _pedigree_term(model, term)
     if model.residual.replaced_by:
         raise InputError("decompose needs independent residuals, and ar1(nugget=false) has none.")

@@ -15,6 +15,7 @@ from jaxblup.exceptions import DataWarning, InputError, listing, warn
 from jaxblup.inference.analysis import Analysis
 from jaxblup.model.coding import Coding
 from jaxblup.model.extremes import values_of_levels, without_extremes
+from jaxblup.model.fingerprint import parts_behind
 from jaxblup.model.functions import Functions, at_columns, fixed_size, of_trait
 from jaxblup.model.matrices import effect_matrix, term_matrix
 from jaxblup.model.model import Model
@@ -31,7 +32,7 @@ from jaxblup.table import Table, positions
 def predict_table(
     model: Model, solution: Solution, table: Table, variances: GivenVariances | None
 ) -> pl.DataFrame:
-    require_own(model, solution)
+    require_own(model, solution, "estimable", *(() if variances is None else parts_behind(model)))
     table = _with_every_column(model, table)
     covariates = _covariates(model, table)
     terms = [_on(model, term, table, covariates) for term in model.terms]

@@ -10,10 +10,10 @@ import polars as pl
 from jaxblup.arrays import to_host
 from jaxblup.exceptions import ConvergenceWarning, InputError, warn
 from jaxblup.model.extremes import without_extremes
+from jaxblup.model.fingerprint import Fingerprint, fingerprint_of, require_same
 from jaxblup.model.index import IndexWeights, index_weights
 from jaxblup.model.model import Model
 from jaxblup.model.null_space import fixed_codings
-from jaxblup.model.stamp import require_stamp
 from jaxblup.reliability.contrasts import determination
 from jaxblup.reliability.prediction_errors import PredictionErrors
 from jaxblup.solve.solution import Solution, require_own
@@ -26,7 +26,8 @@ _PLACES |= dict.fromkeys(("trait", "place", "side"), pl.Int64)
 def _require_own(model: Model, solution: Solution, errors: PredictionErrors | None) -> None:
     require_own(model, solution)
     if errors is not None:
-        require_stamp(model.stamp, errors.stamp, "The PEV")
+        labels = fingerprint_of(model, "labels")
+        require_same(labels, Fingerprint(errors.stamp), "labels", what="The PEV")
 
 
 def breeding_values(
@@ -109,7 +110,7 @@ def fixed_effects(
         >>> jb.fixed_effects(model, solution).select("term", "level").rows()
         [('sex', 'F'), ('sex', 'M')]
     """
-    require_own(model, solution)
+    require_own(model, solution, "estimable")
     if standard_errors is not None and np.shape(standard_errors) != solution.fixed.shape:
         raise InputError("The standard errors belong to another model.")
     places = fixed_places(model)

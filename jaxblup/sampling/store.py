@@ -12,7 +12,10 @@ import numpy as np
 from jaxblup.arrays import HostVector
 from jaxblup.covariance.identity import Identity
 from jaxblup.exceptions import InputError
+from jaxblup.model.fingerprint import Fingerprint, difference, fingerprint_of
 from jaxblup.model.model import Model
+
+_PORTABLE = ("design", "mask", "response", "residual_classes", "weights", "covariates", "estimable")
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,28 +27,34 @@ class Origin:
     arrays: Any
 
     @cached_property
-    def stamp(self) -> str:
-        """A hash of everything but the matrices K, of which it has the diagonals.
+    def fingerprint(self) -> Fingerprint:
+        """The parts of the model's that are the same on every machine. `images` has the rest."""
+        return fingerprint_of(self.model, *_PORTABLE)._replace(form=Fingerprint().form)
 
-        Floats that were computed, not read, count only to single precision: their last bits can
-        differ between machines.
-        """
-        model, about = self.model, self.model.description
-        header = (about.formula.text, str(model.y.dtype), self.settings)
-        residual, pedigree = model.residual, about.pedigree
-        given = (model.y, residual.weights, model.covariates, model.sizes)
-        indices: list[Any] = [model.order, residual.pattern, residual.seen, residual.pattern_class]
-        indices += [model.fixed.absorbed, model.fixed.free, *(t.index for t in model.fixed.terms)]
-        indices += [part.index for term in model.terms for part in term.incidences]
-        indices += [] if pedigree is None else [pedigree.parents, pedigree.group_of]
-        indices += [] if about.genotypes is None else [about.genotypes.codes]
-        diagonals = [model.stated_diagonal(term.name) for term in model.terms]
-        computed = jax.tree.leaves((self.arrays, diagonals))
-        rounded = [np.asarray(x, np.float32 if x.dtype.kind == "f" else None) for x in computed]
-        digest = hashlib.sha256(repr(header).encode())
-        for array in (*jax.tree.leaves(given), *indices, *rounded):
+    @cached_property
+    def stamp(self) -> str:
+        """A hash of the formula, the precision, the run's settings and its arrays."""
+        digest = hashlib.sha256(self.header)
+        for array in self.computed:
             digest.update(np.ascontiguousarray(array).data)
         return digest.hexdigest()
+
+    @property
+    def header(self) -> bytes:
+        model = self.model
+        return repr((model.description.formula.text, str(model.y.dtype), self.settings)).encode()
+
+    @property
+    def computed(self) -> list[np.ndarray]:
+        """The run's arrays and the diagonal of each K. Their last bits can differ between machines,
+        so they count only to single precision."""
+        diagonals = [self.model.stated_diagonal(term.name) for term in self.model.terms]
+        arrays = jax.tree.leaves((self.arrays, diagonals))
+        return [np.asarray(x, np.float32 if x.dtype.kind == "f" else None) for x in arrays]
+
+    def difference(self, fingerprint: Fingerprint) -> str | None:
+        """Words for how the model with this fingerprint differs from the run's, if it does."""
+        return difference(self.fingerprint, fingerprint, *_PORTABLE)
 
     @cached_property
     def images(self) -> dict[str, HostVector]:

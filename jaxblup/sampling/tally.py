@@ -9,7 +9,7 @@ from jaxtyping import Array, Int, UInt32
 
 from jaxblup.arrays import Scalar, is_concrete
 from jaxblup.exceptions import InputError
-from jaxblup.model.stamp import Stamp, require_stamp
+from jaxblup.model.fingerprint import EQUATIONS, Fingerprint, require_same
 from jaxblup.model.variances import Variances
 from jaxblup.sampling.moments import Moments
 from jaxblup.solve.cg import Progress
@@ -18,12 +18,20 @@ from jaxblup.solve.cg import Progress
 class Drawn(NamedTuple):
     """What some samples were drawn from."""
 
-    stamp: Stamp  # of the model
+    fingerprint: Fingerprint  # of the model
     variances: Variances
     keys: UInt32[Array, "keys 2"]
 
-    def require_same(self, stamp: Stamp, variances: Variances) -> None:
-        require_stamp(self.stamp, stamp, "One set of moments")
+    def require_same(self, fingerprint: Fingerprint, variances: Variances) -> None:
+        """A Gaussian model leaves its response out of the fingerprint, so any response passes."""
+        require_same(
+            self.fingerprint,
+            fingerprint,
+            *EQUATIONS,
+            "response",
+            what="One set of moments",
+            remedy="Draw new samples for this one.",
+        )
         if is_concrete((self.variances, variances)):
             pairs = zip(*map(jax.tree.leaves, (self.variances, variances)))
             if not all(np.allclose(a, b, 1e-5, 0) for a, b in pairs):
@@ -33,7 +41,7 @@ class Drawn(NamedTuple):
         return self._replace(keys=jnp.concatenate([self.keys, keys]))
 
     def merge(self, other: "Drawn") -> "Drawn":
-        self.require_same(other.stamp, other.variances)
+        self.require_same(other.fingerprint, other.variances)
         if is_concrete((self.keys, other.keys)):
             own, more = np.asarray(self.keys), np.asarray(other.keys)
             if (own[:, None] == more[None]).all(axis=-1).any():

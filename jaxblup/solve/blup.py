@@ -20,7 +20,7 @@ from jaxblup.solve.equations import MAX_ITERATIONS, default_tolerance, set_up
 from jaxblup.solve.implicit import solve
 from jaxblup.solve.mode import solve_mode
 from jaxblup.solve.programs import program
-from jaxblup.solve.solution import Solution, location_of, require_shapes, solution_from
+from jaxblup.solve.solution import Solution, location_of, require_shapes, solution_from, tied_to
 
 
 def blup(
@@ -63,7 +63,7 @@ def blup(
     solver = _mode if model.families else _solution
     solution = solver(model, matrices, tol, max_iterations, start, peeled)
     report_status(solution.status, "The solver")
-    return solution
+    return tied_to(model, solution)
 
 
 def _solution(

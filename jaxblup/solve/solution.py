@@ -11,17 +11,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxblup.arrays import Scalar, Vector, take
+from jaxblup.arrays import Scalar, Vector, is_concrete, take
 from jaxblup.exceptions import InputError
+from jaxblup.model.fingerprint import Fingerprint, Stamp, fingerprint_of, parts_behind, require_same
 from jaxblup.model.model import Model
-from jaxblup.model.stamp import Stamp, require_stamp
 from jaxblup.solve.cg import Progress, Status
 from jaxblup.solve.equations import Location
 
 
 class _Fields(NamedTuple):
     effects: dict[str, Float[Array, "levels effects"]]  # with genetic groups, Q g + u
-    fixed: Float[Array, "columns traits"]  # the absorbed levels, then β; see `fixed_effects`
+    fixed: Float[Array, "columns traits"]  # the absorbed levels, then β; see `fixed_labels`
     fitted: Float[Array, "records traits"]
     iterations: Int[Array, ""]
     residual: Scalar  # relative, in the preconditioner's norm
@@ -35,7 +35,9 @@ class Solution(_Fields):
 
     Attributes:
         effects: By term, each (levels, effects). With genetic groups they are Q g + u.
-        fixed: (columns, traits); `fixed_effects` labels them.
+        fixed: (columns, traits), with a row for each label in `Model.fixed_labels`. A model without
+            a mean or a factor has a first row of zeros, which stands for no effect. `fixed_effects`
+            gives the estimates as a table, in an order of its own.
         fitted: (records, traits). For a trait that is not Gaussian it is on the scale of its link,
             with ±20 for infinity, as in `fixed`.
         iterations: Of conjugate gradients.
@@ -50,6 +52,9 @@ class Solution(_Fields):
 
     stamp: Stamp | None = None
     thresholds: Mapping[Any, Vector] = MappingProxyType({})
+    # Exported programs fix the leaves of a solution, so this is none of them. A solution that has
+    # passed through a transformation knows its model by the stamp alone.
+    _fingerprint: Fingerprint = Fingerprint()
 
     def stamped(self, stamp: Stamp | None) -> Solution:
         return _unflatten(None, (*self, stamp)).with_thresholds(self.thresholds)
@@ -109,6 +114,8 @@ def location_of(model: Model, solution: Solution) -> Location:
 
 
 def require_shapes(model: Model, solution: Solution, what: str = "The solution") -> None:
+    if not hasattr(solution, "fitted"):
+        raise InputError(f"{what} must come from blup, and not be a {type(solution).__name__}.")
     wanted = {term.name: (term.size, term.effects) for term in model.terms}
     given = {name: np.shape(effects) for name, effects in solution.effects.items()}
     fixed = (len(model.fixed.absorbed_free) + len(model.fixed.free), len(model.traits))
@@ -123,6 +130,28 @@ def require_shapes(model: Model, solution: Solution, what: str = "The solution")
         raise InputError(f"{what} belongs to another model: it has other thresholds.")
 
 
-def require_own(model: Model, solution: Solution) -> None:
+def tied_to(model: Model, solution: Solution) -> Solution:
+    """The solution, with the fingerprint of the model that it solves."""
+    solution = solution._replace()
+    if is_concrete(solution):
+        solution._fingerprint = fingerprint_of(model, "estimable", *parts_behind(model))
+    return solution
+
+
+def require_own(model: Model, solution: Solution, *parts: str) -> None:
+    """Refuse a solution that this model cannot label, or whose model differs in these parts."""
     require_shapes(model, solution)
-    require_stamp(model.stamp, getattr(solution, "stamp", None), "The solution")
+    known = getattr(solution, "_fingerprint", Fingerprint())
+    require_same(
+        fingerprint_of(model, "labels", *parts),
+        known._replace(labels=getattr(solution, "stamp", None)),
+        "labels",
+        *parts,
+        what="The solution",
+        remedy="Give the model that it solves, or solve this one with blup.",
+    )
+
+
+def require_solves(model: Model, solution: Solution) -> None:
+    """Refuse a solution of other equations, for a result that uses both it and the equations."""
+    require_own(model, solution, *parts_behind(model))

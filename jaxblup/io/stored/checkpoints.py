@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import os
 import time
-import zipfile
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -13,12 +12,22 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxblup.codec import DAMAGE, Archive
 from jaxblup.exceptions import DataWarning, InputError, listing, warn
+from jaxblup.io.argument_types import NUMBER, PATH, takes
+from jaxblup.io.stored.early_checkpoints import early_stamp
+from jaxblup.model.fingerprint import Fingerprint
 from jaxblup.sampling.store import Origin, OtherOriginError
 
 FORMAT = 1
 _NAMES = ("reml", "pev")
-_IMAGE = "image/"
+_IMAGE, _FINGERPRINT = "image/", "fingerprint/"
+
+
+def _taken(saved: dict[str, Any], prefix: str) -> dict[str, Any]:
+    """Remove the arrays whose names have this prefix, and return them by the rest of the name."""
+    names = [name for name in saved if name.startswith(prefix)]
+    return {name.removeprefix(prefix): saved.pop(name) for name in names}
 
 
 class Checkpoints:
@@ -38,6 +47,7 @@ class Checkpoints:
         ...     fit = jb.reml(model, checkpoints=jb.Checkpoints(folder, every=300))
     """
 
+    @takes(folder=PATH, every=NUMBER)
     def __init__(
         self, folder: str | os.PathLike[str], *, resume: bool = True, every: float = 60.0
     ) -> None:
@@ -50,18 +60,22 @@ class Checkpoints:
         if not (self._current and path.exists()):
             return None
         try:
-            with np.load(path, allow_pickle=False) as archive:
-                saved = dict(archive)
-            number, own = int(saved.pop("format")), str(saved.pop("stamp"))
-        except (OSError, EOFError, KeyError, TypeError, ValueError, zipfile.BadZipFile) as error:
-            raise InputError(f"{path} is not a readable checkpoint ({error}). {remedy}") from None
+            with path.open("rb") as file:
+                saved = dict(Archive(file))
+            number, stamp = int(saved.pop("format")), str(saved.pop("stamp"))
+        except DAMAGE as error:
+            raise InputError(
+                f"{path} is damaged, and not a readable checkpoint ({error}). {remedy}"
+            ) from None
         if number != FORMAT:
             raise InputError(f"{path} has format {number}; upgrade jaxblup to read it.")
-        fields = [field for field in saved if field.startswith(_IMAGE)]
-        images = {field.removeprefix(_IMAGE): saved.pop(field) for field in fields}
-        if own != origin.stamp or (images and not origin.has_images(images)):
+        images, parts = _taken(saved, _IMAGE), _taken(saved, _FINGERPRINT)
+        difference = origin.difference(Fingerprint(**parts))
+        is_other = stamp != (origin.stamp if parts else early_stamp(origin))
+        if difference or is_other or (images and not origin.has_images(images)):
+            cause = f": it belongs to a model {difference}" if difference else ""
             raise OtherOriginError(
-                f"{path} was made from other data, another model or other settings. {remedy}"
+                f"{path} was made from other data, another model or other settings{cause}. {remedy}"
             )
         if not images and origin.unstamped:
             warn(
@@ -96,6 +110,7 @@ class Checkpoints:
 
     def _write(self, path: Path, origin: Origin, arrays: Mapping[str, Any]) -> None:
         content = {_IMAGE + name: image for name, image in origin.images.items()} | dict(arrays)
+        content |= {_FINGERPRINT + part: x for part, x in origin.fingerprint._asdict().items()}
         self.folder.mkdir(parents=True, exist_ok=True)
         with path.with_suffix(".part").open("wb") as file:
             np.savez(file, allow_pickle=False, format=FORMAT, stamp=origin.stamp, **content)

@@ -12,6 +12,7 @@ from jaxblup import codec, covariance
 from jaxblup.arrays import is_concrete
 from jaxblup.exceptions import InputError
 from jaxblup.inference.fit import Fit
+from jaxblup.io.argument_types import PATH, require, takes
 from jaxblup.io.output import staged
 from jaxblup.model.model import Model
 
@@ -38,11 +39,13 @@ def save(path: str | os.PathLike[str], thing: Model | Fit) -> None:
         raise InputError(
             "save takes a path, and then a Model or a Fit, outside any transformation."
         )
+    require("path", path, PATH)
     target = Path(path)
     with staged(target.parent) as stage, (stage / target.name).open("wb") as file:
         codec.write(thing, file)
 
 
+@takes(path=PATH)
 def load(path: str | os.PathLike[str]) -> Any:
     """Read what `save` wrote. It runs no code from the file, so the class of a structure of your
     own must be defined first.
