@@ -159,3 +159,14 @@ def test_batches_leave_room_in_an_allowance_for_the_whole_process():
 
     assert batch(None, 3e8) == batch(4e9, None) == 32
     assert batch(3e8, None) == batch(3e8, 3e8) == 8
+
+
+def test_a_solve_that_would_not_fit_is_refused_with_its_figure(machine, monkeypatch):
+    monkeypatch.setattr("jaxblup.model.plan.LEAST_ENTRIES", 0)
+    model = jb.build_model("y ~ iid(g)", RECORDS | {"g": IDS // 10})
+    variances = {"g": 1.0, "residual": 1.0}
+    machine(1_000)
+    with pytest.raises(jb.LimitError, match=r"equations needs about [\d.e-]+ GB.*--memory"):
+        jb.blup(model, variances)
+    with jb.memory_allowed(1e9):
+        assert jb.blup(model, variances).converged

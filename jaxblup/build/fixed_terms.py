@@ -1,6 +1,7 @@
 """Lay out the fixed effects, and report those that cannot be estimated."""
 
 from dataclasses import dataclass, replace
+from itertools import combinations
 
 import numpy as np
 import scipy.sparse as sp
@@ -169,16 +170,23 @@ def _within(formula: Formula, coding: Coding, absorbed: Coding | None) -> bool:
 
 
 def _has_margin(formula: Formula, product: Product) -> bool:
-    """Whether shifting the product's one covariate leaves every trait's model as it is."""
-    factors = set(factors_of(product))
-    if len(product) != len(factors) + 1:
-        return False
+    """Whether shifting the product's linear covariates leaves every trait's model as it is. The
+    model must then hold the product without any choice of them."""
+    factors, linear = set(factors_of(product)), [v for v in product if v.kind == "lin"]
 
-    def covers(other: Product) -> bool:
-        return len(other) == len(factors_of(other)) and factors <= set(factors_of(other))
+    def covariates_of(other: Product) -> set:
+        return {variable for variable in other if variable.kind != "factor"}
+
+    def is_held(covariates: set, fixed: tuple[Product, ...]) -> bool:
+        return any(covariates_of(p) == covariates and factors <= set(factors_of(p)) for p in fixed)
 
     users = [e for e in formula.equations if set(product) in map(set, e.fixed)]
-    return all(any(map(covers, equation.fixed)) for equation in users)
+    return all(
+        is_held(covariates_of(product) - set(shifted), equation.fixed)
+        for count in range(1, len(linear) + 1)
+        for shifted in combinations(linear, count)
+        for equation in users
+    )
 
 
 def _confounded(

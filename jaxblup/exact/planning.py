@@ -10,9 +10,9 @@ from jaxblup.exact.priors import sparse_prior
 from jaxblup.exact.route import Route
 from jaxblup.exceptions import AliasingWarning, InputError, LimitError, SingularError, warn
 from jaxblup.model.description import Description
+from jaxblup.model.digest import cache_key
 from jaxblup.model.model import Model
 from jaxblup.model.named import structure_values, with_parameters
-from jaxblup.model.snapshot import Snapshot
 from jaxblup.solve.equations import is_large
 
 _SAMPLE_INSTEAD = "Use sampling: --pev guided or nf2, and --reml ai."
@@ -27,7 +27,7 @@ _BYTES_PER_ENTRY = 60.0  # of a prior; the least that the planned route can need
 
 @dataclass(frozen=True)
 class _Planned:
-    snapshot: Snapshot
+    key: bytes
     route: Route
 
     def __del__(self) -> None:
@@ -66,15 +66,15 @@ def _known_or_planned(model: Model, budget: float) -> Route:
     """A model keeps its route as long as it lives, but only the latest keeps a factor."""
     terms = with_parameters(model, dict.fromkeys(structure_values(model), 0.0)).terms
     residual = replace(model.residual, working=None)
-    snapshot = Snapshot((model.order, model.fixed, terms, residual, float(budget)))
+    key = cache_key((model.order, model.fixed, terms, residual, float(budget)))
     known = _PLANNED.get(model.description)
-    route = known.route.at(model) if known and snapshot.matches(known.snapshot) else None
+    route = known.route.at(model) if known and key == known.key else None
     for other in list(_PLANNED.values()):
         if other.route is not route:
             other.route.forget()
     route = route or _plan(model, budget)
     if not known or route is not known.route:
-        _PLANNED[model.description] = _Planned(snapshot, route)
+        _PLANNED[model.description] = _Planned(key, route)
     return route
 
 

@@ -31,7 +31,7 @@ from jaxblup.model.model import Model
 from jaxblup.model.named import Named, at_variances, with_parameters
 from jaxblup.model.variances import Variances
 from jaxblup.solve.blup import blup
-from jaxblup.solve.solution import Solution
+from jaxblup.solve.solution import Solution, tied_to
 
 Numbers = Float[np.ndarray, "..."]
 ByTerm = dict[str, dict[str, Any]]
@@ -107,12 +107,11 @@ class Fit:
         """`blup` at the estimates. After "laplace" it has the fixed effects and the thresholds that
         maximise that likelihood, and the conditional modes, as lme4 reports them."""
         if self.method == "laplace":
-            return Laplace(self.model, None).solution(
-                self.layout.variances(self.uncertainty.values)
-            )
+            variances = self.layout.variances(self.uncertainty.values)
+            return tied_to(self.model, Laplace(self.model, None).solution(variances))
         if self.method == "exact" and exact_is_cheap(self.model):
             solve = exact_mode if self.model.families else exact_solution
-            return solve(*at_variances(self.model, self.variances), None)
+            return tied_to(self.model, solve(*at_variances(self.model, self.variances), None))
         return blup(self.model, self.variances)
 
     @property

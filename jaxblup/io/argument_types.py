@@ -34,6 +34,7 @@ def dict_of(words: str, holds: Callable[[Any], bool]) -> Kind:
 
 
 COLUMN = instance_of("the name of one column", str)
+LABELS = instance_of("a list of labels", Iterable)
 NUMBER = Kind("a number", lambda x: isinstance(x, Real) or getattr(x, "shape", None) == ())
 PATH = instance_of("a path", str | os.PathLike)
 WORDS = instance_of("a word or a number, or a list of them", int | float | Iterable)

@@ -17,15 +17,18 @@ from jaxblup.covariance.gamma import estimated_gamma
 from jaxblup.exceptions import InputError, listing
 from jaxblup.genotypes.genotypes import Genotypes
 from jaxblup.genotypes.screening import for_single_step
+from jaxblup.io.argument_types import instance_of, takes
 from jaxblup.io.matrices.ids import HOW_TO_GIVE
 from jaxblup.io.matrices.read import MatrixSource, read_values
 from jaxblup.io.tables.read import as_file, naming, read_table
 from jaxblup.pedigree.pedigree import Pedigree
 from jaxblup.table import Table, positions
 
+_PEDIGREE = instance_of("the result of read_pedigree", Pedigree)
 _SINGULAR = 1e-6  # the least eigenvalue of Γ, over the largest
 
 
+@takes(pedigree=_PEDIGREE)
 def with_metafounders(pedigree: Pedigree, gamma: MatrixSource | float) -> Pedigree:
     """The pedigree, with its genetic groups as metafounders (Legarra et al. 2015).
 
@@ -58,6 +61,7 @@ def with_metafounders(pedigree: Pedigree, gamma: MatrixSource | float) -> Pedigr
     return replace(pedigree, gamma=values)
 
 
+@takes(pedigree=_PEDIGREE, genotypes=instance_of("the result of read_genotypes", Genotypes))
 def estimate_gamma(pedigree: Pedigree, genotypes: Genotypes) -> pl.DataFrame:
     """Γ, from the groups' allele frequencies by generalised least squares.
 

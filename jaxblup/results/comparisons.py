@@ -16,7 +16,7 @@ from jaxblup.model.index import IndexWeights
 from jaxblup.model.model import Model
 from jaxblup.model.variances import GivenVariances
 from jaxblup.reliability.contrasts import ContrastWeights, contrast_rows, contrasts, determination
-from jaxblup.solve.solution import Solution, require_own
+from jaxblup.solve.solution import Solution, require_solves
 
 
 class Response(NamedTuple):
@@ -140,7 +140,7 @@ def selection_response(
         >>> expected, variance = jb.selection_response(model, variances, solution, parents)
     """
     _require_untraced("selection_response", model, variances, solution)
-    require_own(model, solution)
+    require_solves(model, solution)
     own = model.term(term)
     rows = contrast_rows(model, own, contributions, index)
     if rows.shape[0] != 1:

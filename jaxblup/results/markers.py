@@ -184,7 +184,8 @@ def _split(model: Model, variances: GivenVariances, solution: Solution, name: st
     if mismatch > _MOST_MISMATCH:
         warn(
             f"These marker effects miss the solution's breeding values by {mismatch:.0%}. Give the "
-            "model (with its response), and the variances, that it was solved for, to a low tol.",
+            "model (with its response), and the variances, that it was solved for. Solve it to a "
+            "low tolerance, with --tol (tol=).",
             ConvergenceWarning,
         )
     genotypes = model.description.genotypes

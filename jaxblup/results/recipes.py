@@ -172,7 +172,8 @@ class Recipe:
     def targets(self, levels: Collection[Any] | None, most: int) -> pl.DataFrame:
         """A row for each mean."""
         parts = self._crossed_parts()
-        what, advice = f"means of {':'.join(self.kept)}", "Choose some with levels=."
+        what = f"means of {':'.join(self.kept)}"
+        advice = "Ask for a term with fewer levels, or in Python choose some with levels=."
         if levels is None or len(parts) > 1:
             size = prod(map(len, parts))
             limits.enforce(what, size, most if levels is None else limits.GRID, advice)

@@ -14,6 +14,7 @@ from jaxblup.arrays import is_traced
 from jaxblup.kernels.forms import is_native_here
 from jaxblup.kernels.meshes import under_auto_axes
 from jaxblup.model.model import Model
+from jaxblup.solve.footprint import require_room
 
 _LOWERING = threading.RLock()
 _MOST_PARTS = 32  # of a program, which XLA compiles side by side
@@ -59,11 +60,15 @@ class ModelProgram(Program):
     level = 1
 
     def __call__(self, *arguments: Any, **options: Any) -> Any:
-        if self._for(*arguments, *options.values()) is not self._usual:
-            self.precompile(*arguments, **options)
+        model: Model = getattr(arguments[0], "model", arguments[0])
+        if model.plan.is_made and not is_traced((arguments, options)):  # a large model, run now
+            require_room(self._compiled(*arguments, **options))
         return super().__call__(*arguments, **options)
 
     def precompile(self, *arguments: Any, **options: Any) -> None:
+        self._compiled(*arguments, **options)
+
+    def _compiled(self, *arguments: Any, **options: Any) -> jax.stages.Compiled:
         from jaxblup.kernels.cpu.compiler import compiling_afterwards
 
         chosen = self._for(*arguments, *options.values())
@@ -71,9 +76,9 @@ class ModelProgram(Program):
         with nullcontext() if chosen is self._usual else compiling_afterwards(), _in_turn():
             lowered = chosen.lower(*arguments, **options)
         if chosen is self._for(*arguments, *options.values()):
-            lowered.compile()
-        else:  # LLVM rejected a kernel, and JAX has kept the lowered program that calls it
-            jax.clear_caches()
+            return lowered.compile()
+        jax.clear_caches()  # LLVM rejected a kernel, and JAX has kept the program that calls it
+        return self._compiled(*arguments, **options)
 
     def _for(self, *arguments: Any) -> Any:
         model: Model = getattr(arguments[0], "model", arguments[0])

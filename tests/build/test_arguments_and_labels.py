@@ -34,6 +34,8 @@ def test_other_entry_points_name_theirs():
     model = jb.build_model("y ~ x + iid(h)", RECORDS)
     for words, call in {
         "born must be": lambda: jb.read_pedigree({"id": ["a"]}, born=[2001]),
+        "ids must be": lambda: jb.read_genotypes(np.ones((2, 2)), ids=2),
+        "pedigree must be": lambda: jb.with_metafounders({"id": ["a"]}, 0.5),
         "separator must be": lambda: jb.File("records.txt", separator=9),
         "path must be": lambda: jb.save(None, model),
         "folder must be": lambda: jb.Checkpoints(None),

@@ -191,3 +191,9 @@ def test_a_likelihood_ratio_needs_the_same_weights(full):
     null = model_of("y ~ pen + x").with_weights(np.linspace(1, 2, 48))
     with pytest.raises(jb.InputError, match="other weights"):
         jb.likelihood_ratio_test(jb.reml(null), full)
+
+
+def test_the_solution_of_a_fit_knows_its_model(full):
+    other = full.model.with_weights(np.full(48, 20.0))
+    with pytest.raises(jb.InputError, match="other weights"):
+        jb.selection_response(other, full.variances, full.solution, {1: 1.0})

@@ -23,7 +23,7 @@ _BINARY = {  # by their first bytes
     rb"BCF[\x02\x04]": f"a BCF file. {_TO_VCF} with bcftools view",
     rb"COREARRAY": f"a GDS file. {_TO_VCF} or PLINK's .bed",
     rb"RD[ABX]\d\n|X\n\0\0": "an R data file. Write the table out with write.csv",
-    rb"\x93NUMPY": "a NumPy file. Load it, and pass the array with ids=",
+    rb"\x93NUMPY": "a NumPy file. Save it as CSV, or in Python pass the array with ids=",
     rb"BZh\d1AY|\xfd7zXZ|\x28\xb5\x2f\xfd": "compressed, but not with gzip. Unpack it",
     rb"\xd0\xcf\x11\xe0": "an old or encrypted Excel file. Save it as xlsx or CSV",
 }

@@ -15,6 +15,7 @@ from jaxblup.exceptions import DataWarning, InputError, listing, warn
 from jaxblup.genotypes.genotypes import Genotypes
 from jaxblup.genotypes.quality import warn_of_duplicates
 from jaxblup.genotypes.screening import screened
+from jaxblup.io.argument_types import LABELS, NUMBER, WORDS, takes
 from jaxblup.io.genotypes.calls import Calls, Reading, name_markers
 from jaxblup.io.genotypes.dose_table import read_dose_table
 from jaxblup.io.genotypes.formats import is_bed, is_vcf, refuse_binary, refuse_letters, refuse_text
@@ -27,6 +28,15 @@ from jaxblup.io.tables.read import as_file, as_words, require_distinct
 from jaxblup.io.tables.wide import TRAW, wide_from
 
 
+@takes(
+    ids=LABELS,
+    markers=LABELS,
+    min_call_rate=NUMBER,
+    min_frequency=NUMBER,
+    min_animal_call_rate=NUMBER,
+    missing=WORDS,
+    ploidy=NUMBER,
+)
 def read_genotypes(
     source: TableSource | ArrayLike,
     *,

@@ -15,6 +15,7 @@ import numpy as np
 from jaxblup.codec import DAMAGE, Archive
 from jaxblup.exceptions import DataWarning, InputError, listing, warn
 from jaxblup.io.argument_types import NUMBER, PATH, takes
+from jaxblup.io.output import writing
 from jaxblup.io.stored.early_checkpoints import early_stamp
 from jaxblup.model.fingerprint import Fingerprint
 from jaxblup.sampling.store import Origin, OtherOriginError
@@ -112,7 +113,7 @@ class Checkpoints:
         content = {_IMAGE + name: image for name, image in origin.images.items()} | dict(arrays)
         content |= {_FINGERPRINT + part: x for part, x in origin.fingerprint._asdict().items()}
         self.folder.mkdir(parents=True, exist_ok=True)
-        with path.with_suffix(".part").open("wb") as file:
+        with writing(path), path.with_suffix(".part").open("wb") as file:
             np.savez(file, allow_pickle=False, format=FORMAT, stamp=origin.stamp, **content)
             file.flush()
             os.fsync(file.fileno())

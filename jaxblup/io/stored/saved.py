@@ -65,6 +65,7 @@ def load(path: str | os.PathLike[str]) -> Any:
     """
     for module in pkgutil.iter_modules(covariance.__path__):  # defining a class makes it storable
         importlib.import_module(f"{covariance.__name__}.{module.name}")
+    importlib.import_module("jaxblup.inference.centred_fit")
     try:
         file = Path(path).open("rb")  # noqa: SIM115  (only its opening is caught here)
     except OSError as error:
