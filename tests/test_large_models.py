@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from classes import Posterior, in_classes
 
 import jaxblup as jb
+from jaxblup.sampling.schedule import schedule_for
 from jaxblup.solve import equations
 
 KEY = jax.random.key(0)
@@ -98,3 +99,16 @@ def test_sampled_reml_of_counts_agrees_with_exact_traces(as_large, monkeypatch):
     assert model.plan.cores and sampled.converged
     gap = abs(sampled.variances["animal"] - exact.variances["animal"])
     assert gap < 4 * sampled.monte_carlo_errors["animal"] < exact.standard_errors["animal"] * 2
+
+
+def test_batches_share_a_call_on_a_mesh_too(as_large, monkeypatch):
+    """Each call takes its work arrays afresh, which costs about as much as a batch of samples."""
+    monkeypatch.setattr(equations, "_LARGE", 0)
+    pedigree, records, _ = jb.simulate_population(150)
+    model = jb.build_model("weight ~ animal(id)", records, pedigree=pedigree)
+    mesh, variances = jax.make_mesh((1,), ("samples",)), {"animal": 1.0, "residual": 3.0}
+    assert schedule_for(model, 70, batch=2, mesh=mesh).strides_a_call == 4
+    options = {"key": KEY, "method": "nf2", "samples": 70, "batch": 2}
+    on_the_mesh, plain = (jb.pev(model, variances, mesh=x, **options) for x in (mesh, None))
+    assert on_the_mesh.samples == 70
+    np.testing.assert_allclose(on_the_mesh.pev["animal"], plain.pev["animal"], rtol=1e-5)

@@ -83,11 +83,11 @@ def schedule_for(
         steps = math.ceil(per_device / least_of_all(widest, together))
         batch = math.ceil(per_device / steps)
     batches = columns // at_least("batch", batch, 1)
-    if not is_memory_bound or together is not None:
+    if not is_memory_bound or model.marker_mesh is not None:
         return Schedule(batch, mesh, single)
-    threads = min(batches, limits.cores(), _MOST_THREADS)
+    threads = min(batches, limits.cores(), _MOST_THREADS) if mesh is None else 1
     # Not by the threads that there are, since the order of the sums must not depend on those.
-    strides = min(samples // (batch * _MOST_THREADS), _MOST_STRIDES)
+    strides = min(samples // (batch * max(devices, _MOST_THREADS)), _MOST_STRIDES)
     return Schedule(batch, mesh, single, max(threads, 1), max(strides, 1))
 
 
