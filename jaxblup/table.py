@@ -8,10 +8,12 @@ import numpy as np
 import polars as pl
 
 from jaxblup.arrays import HostIndex, HostMask, HostVector, places_of
-from jaxblup.exceptions import InputError, listing, suggestion
+from jaxblup.exceptions import DataWarning, InputError, listing, suggestion, warn
 
 MISSING = ("", "na", "n/a", "#n/a", "nan", "<na>", "null", ".", "*")
 _UNKNOWN_ANIMAL = r"(?i)^([0０]+([.,]0*)?|unknown|unk|none|-|\?)$"
+# What a failed formula leaves in a cell, in any language of Excel or in LibreOffice.
+_SPREADSHEET_ERROR = r"^(#[¡¿]?\p{L}[\w/]*[!?]|#(NV|N/[BD])|#{3,}|Err:[0-9]{3})$"
 _MISSING_WORDS = pl.lit(pl.Series([list(MISSING)]))
 _FEW_LABELS = 5_000  # below this, to set up a join takes longer than to look them up
 _SLOTS_A_LEVEL = 20  # up to which numbers are looked up in an array
@@ -87,7 +89,8 @@ class Table:
             raise InputError(
                 f"{self.source}, column '{own}': each cell must be one number or word."
             )
-        return self.frame[own]
+        # polars takes a name such as ^a$ for a pattern, which then matches no column.
+        return self.frame[own].alias(own.removeprefix("^"))
 
     def refuse(self, column: str, bad: pl.Series | HostMask, reason: str, more: str = "") -> None:
         """Raise for the first bad cell, if there is one."""
@@ -118,6 +121,7 @@ class Table:
             cells = whole.cast(pl.String).fill_null(cells.cast(pl.String))
         # A code such as 999 may well be somebody's id, so only words and negatives count here.
         text = _text(cells, [code for code in self.missing if not re.fullmatch(r"[\d.,]+", code)])
+        text = self._without_spreadsheet_errors(column, text)
         if not text.str.contains(r"[.,+]").any():
             return text
         text = self._without_exponents(column, text)
@@ -125,6 +129,19 @@ class Table:
         zeros = "0+" if text.drop_nulls().str.contains(r"[.,]000$").all() else "(0|00|0{4,})"
         has_fractions = text.str.contains(r"^\d+[.,]\d*[1-9]").any()
         return text if has_fractions else text.str.replace(rf"^(-?\d+)[.,]{zeros}$", "${1}")
+
+    def _without_spreadsheet_errors(self, column: str, text: pl.Series) -> pl.Series:
+        """Read as a label, #REF! would make one herd or one sire of all the cells that have it."""
+        is_error = text.str.contains(_SPREADSHEET_ERROR)
+        if is_error.any():
+            row = is_error.arg_true()[0]
+            warn(
+                f"{self.where(row, column)}: '{text[row]}' is a spreadsheet's error and no label, "
+                f"so {is_error.sum():,} such cell(s) count as missing. Correct the formula, or "
+                "write NA.",
+                DataWarning,
+            )
+        return _blank(text, is_error)
 
     def _without_exponents(self, column: str, text: pl.Series) -> pl.Series:
         """R writes the id 100000 as 1e+05, which is exact. A spreadsheet's 2.76E+14 is not."""
@@ -192,7 +209,10 @@ class Table:
 
     def words(self, column: str) -> pl.Series:
         """A trait's cells as text, null where missing."""
-        return _text(self.raw(column), self._codes(trait=True))
+        text = _text(self.raw(column), self._codes(trait=True))
+        reason = "is a spreadsheet's error; correct it, or declare it as a missing code (--missing)"
+        self.refuse(column, text.str.contains(_SPREADSHEET_ERROR), reason)
+        return text
 
     def holds_numbers(self, column: str) -> bool:
         """Whether any of a trait's cells is one."""

@@ -17,7 +17,7 @@ Recogniser = Callable[[Sequence[str]], int]  # how many of the wanted columns a 
 HEADER_ROWS_SEARCHED = 50
 _NUMBER = re.compile(r"[+-]?[\d.,]*\d[\d.,]*([eE][+-]?\d+)?")
 _TOTAL = re.compile(r"(grand |sub)?totals?:?|sum:?|mean:?|average:?|summe|gesamt", re.I)
-_UNIT = re.compile(r"[(\[].*[)\]]|")
+UNIT = re.compile(r"[(\[].*[)\]]|")
 
 
 class Layout(NamedTuple):
@@ -174,7 +174,7 @@ def _refuse_margins(name: str, frame: pl.DataFrame, lines: HostIndex) -> None:
     if frame.height < 2:
         return
     first, second, last = ([cell.strip() for cell in frame.row(i)] for i in (0, 1, -1))
-    if all(map(_UNIT.fullmatch, first)) and not all(map(_UNIT.fullmatch, second)):
+    if all(map(UNIT.fullmatch, first)) and not all(map(UNIT.fullmatch, second)):
         raise InputError(f"{name}, line {lines[0]}: this looks like a row of units; delete it.")
     for column, cell in zip(frame, last):
         if _TOTAL.fullmatch(cell) and (column == cell).sum() <= 1:

@@ -2,10 +2,10 @@
 
 from bisect import bisect_left, bisect_right
 from collections.abc import Sequence
-from itertools import islice
+from itertools import filterfalse, islice
 from typing import NamedTuple
 
-from jaxblup.io.tables.layout import HEADER_ROWS_SEARCHED, Recogniser
+from jaxblup.io.tables.layout import HEADER_ROWS_SEARCHED, UNIT, Recogniser
 
 Rows = dict[int, list[str]]  # the rows that hold anything, by their numbers, all of one length
 
@@ -45,7 +45,8 @@ def _join_header_rows(rows: Rows, ranges: Sequence[MergedRange], recognise: Reco
     """Return the number of the header's last row, or 0 if no row names a wanted column.
 
     Where a wanted name is merged over several rows, these become one, in which each column has its
-    lowest name. So "Parents" above "sire" and "dam" is dropped, and "id" beside them is kept.
+    lowest name. So "Parents" above "sire" and "dam" is dropped, and "id" beside them is kept. A
+    unit in brackets is no name.
     """
     hits = {number: recognise(row) for number, row in islice(rows.items(), HEADER_ROWS_SEARCHED)}
     header = max(hits, key=hits.__getitem__)
@@ -61,7 +62,7 @@ def _join_header_rows(rows: Rows, ranges: Sequence[MergedRange], recognise: Reco
     bottom = max((span.bottom for span in names), default=header)
     tiers = [number for number in rows if top <= number <= bottom]
     columns = zip(*(rows[number] for number in reversed(tiers)))
-    rows[tiers[-1]] = [next(filter(None, cells), "") for cells in columns]
+    rows[tiers[-1]] = [next(filterfalse(UNIT.fullmatch, cells), "") for cells in columns]
     for number in tiers[:-1]:
         del rows[number]
     return tiers[-1]
