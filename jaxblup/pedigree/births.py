@@ -10,20 +10,35 @@ from jaxblup.arrays import HostMask, HostVector
 from jaxblup.exceptions import PedigreeWarning, warn
 from jaxblup.table import Table, positions
 
+_MONTH = (
+    "(?i:jan|january|feb|february|mar|march|apr|april|may|jun|june|jul|july|aug|august|sep|sept"
+    "|september|oct|october|nov|november|dec|december)"
+)
+_TIME = r"(?:[ T]?[0-9]{4,6}|[ T:][0-9]{1,2}:.*)?"  # after a date, as in 0830 or 08:30:00
 _FULL_YEAR = (
     r"^([0-9]{1,4})$",
-    r"^((?:1[89]|20)[0-9]{2})(?:0[0-9]|1[0-2])[0-3][0-9]$",  # 19980503
+    rf"^((?:1[89]|20)[0-9]{{2}})(?:0[0-9]|1[0-2])[0-3][0-9]{_TIME}$",  # 19980503
     r"^[0-9]{3,4}((?:19|20)[0-9]{2})$",  # 03051998, perhaps without its first zero
     r"(?:^|[^0-9])([0-9]{4})(?:[^0-9]|$)",
 )
+# A date such as 3.5.98 or 3-May-98. The groups are its first number, a month's name and its last.
 _SHORT_DATE = (
-    r"^([0-9]{1,2})[-./ ]?(?:[-./][0-9]{1,2}[-./]|(\p{L}{3,}))[-./ ]*([0-9]{1,2})(?: .*)?$"
+    r"^([0-9]{1,2})[-./ ]?(?:[-./] ?[0-9]{1,2}[-./]|(\p{L}{3,}))[-./ ]*([0-9]{1,2})(?:[ :].*)?$"
 )
+_SHORT_MONTH = rf"^({_MONTH})[-./ ]?([0-9]{{2}})$"  # May-98, as a spreadsheet shows a month
+DAY = r"[0-9][-./_ ]+[0-9]{1,2}[-./_ ]+[0-9]|^(1[89]|20)[0-9]{2}(0[1-9]|1[0-2])[0-3][0-9]"
 # Whatever is finer than a year. A period such as 2000-2004 is not, and neither is a word.
-_DATE = (
-    r"^[0-9]{5,8}$|[0-9][-./ ]+[0-9]{1,2}[-./ ]+[0-9]|^[0-9]{4}([-/][0-9]{2}|[.,][0-9]+)$"
-    r"|^[0-9]{1,2}[-./][0-9]{4}$|[0-9][-./ ]*\p{L}{3,}[-./ ]*[0-9]|^\p{L}{3,}\.? [0-9]{1,2},? [0-9]"
-    r"|[0-9]{4}\p{Han}[0-9]"
+_DATE = "|".join(
+    [
+        DAY,
+        r"^[0-9]{5,}$",  # 980503, or a count of days or seconds
+        r"^[0-9]{4}([-/]W?[0-9]{2,3}|[.,][0-9]+)$",  # 1998-05, 1998-W18, 1998.34
+        r"^[0-9]{1,2}[-./][0-9]{4}$",  # 05/1998
+        r"[0-9][-./ ]*\p{L}{3,}[-./ ]*[0-9]",  # 03May1998
+        r"^\p{L}{3,}\.? [0-9]{1,2},? [0-9]",  # May 3, 1998
+        rf"(^| ){_MONTH}[-./ ]*[0-9]",  # May 1998
+        r"[0-9]{4}\p{Han}[0-9]",  # 1998年5月
+    ]
 )
 _ZEROS = r"^0[0\W]*$"  # an unknown date, as in 0000-00-00
 _CALENDAR = (1500, 2200)
@@ -85,6 +100,7 @@ def _row_years(text: pl.Series, parent_rows: Int[np.ndarray, "rows 2"] | None) -
     distinct = text.drop_nulls().unique()
     place = positions(text, distinct)
     distinct = distinct.str.normalize("NFKC").str.replace(r"^([12])[.,\s](\d{3})$", "${1}${2}")
+    distinct = distinct.str.replace(_SHORT_MONTH, "1-${1}-${2}")
     written, in_short_date = _written_years(distinct)
     is_zero = (written == 0) & ~in_short_date
     written[is_zero | (written == 9999)] = np.nan  # these usually stand for an unknown year

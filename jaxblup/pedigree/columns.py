@@ -22,7 +22,7 @@ _NAMES = {
     "femaleparent femaleparentaccession seedparent maternalparent",
     "mgs": "mgs maternalgrandsire damsire",
     "born": "born birth birthyear birthdate yob dob byear yearofbirth dateofbirth year "
-    "birthday yearborn dateborn",
+    "birthday yearborn dateborn birthdt birthyr bdate datebirth yearbirth",
     "sex": "sex gender",
 }
 

@@ -9,12 +9,13 @@ from jaxtyping import Int
 
 from jaxblup import limits
 from jaxblup.exceptions import InputError, PedigreeWarning, listing, warn
-from jaxblup.pedigree.births import birth_classes
+from jaxblup.pedigree.births import DAY, birth_classes
 from jaxblup.pedigree.columns import role
 from jaxblup.pedigree.placeholders import MANY_PROGENY, how_to_make_unknown
 from jaxblup.table import Table, positions, sorted_levels
 
 _MANY_GROUPS = 20
+_MANY_DAYS = 5  # groups that are named by a day are seldom meant
 
 
 def negative_codes(cells: pl.Series, animals: pl.Series) -> list[str]:
@@ -47,7 +48,8 @@ def classes_of(table: Table, by: Sequence[str], born: str | None) -> pl.Series |
         holds_births = role(column) == "born" or (born and table.find(column) == birth_column)
         cells[column] = birth_classes(table, column) if holds_births else table.labels(column)
     joined = pl.concat_str(pl.all().fill_null("unknown"), separator=":")
-    return pl.DataFrame(cells).select(joined).to_series()
+    by_place = {str(place): labels for place, labels in enumerate(cells.values())}
+    return pl.DataFrame(by_place).select(joined).to_series()
 
 
 def split_groups(
@@ -78,7 +80,8 @@ def _warn_of_tiny_groups(source: str, classes: pl.Series) -> None:
     """`classes` has a label for each animal with an unknown parent. A group with one animal takes
     up all that the records say about it, so its value is not shrunk at all."""
     groups = classes.n_unique()
-    if groups >= _MANY_GROUPS and 2 * groups > len(classes):
+    fewest = _MANY_DAYS if classes.unique().str.contains(DAY).any() else _MANY_GROUPS
+    if groups >= fewest and 2 * groups > len(classes):
         warn(
             f"{source}: {len(classes):,} animals with an unknown parent fall into {groups:,} "
             f"genetic groups, such as {listing(classes.unique(maintain_order=True), 3)}. Groups so "

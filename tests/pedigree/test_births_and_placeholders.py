@@ -121,3 +121,36 @@ def test_the_header_of_a_plant_database(tmp_path):
     path = tmp_path / "parents.txt"
     path.write_text("Accession\tFemale_Parent\tMale_Parent\tType\nC1\tP1\tP2\tx\nC2\tC1\tP2\tx\n")
     assert jb.read_pedigree(path).table().row(-1) == ("C2", "P2", "C1", 0.25)
+
+
+@pytest.mark.parametrize(
+    "father", ["open_pollinated", "UNK1", "Unassigned", "(blank)", "\\N", "m3_OP", "DE0000000000"]
+)
+def test_further_names_of_an_unknown_parent(father):
+    with pytest.warns(jb.PedigreeWarning, match="has 3 progeny.*give it a row"):
+        jb.read_pedigree(orchard(father, 3, 5))
+
+
+def test_a_serial_number_marks_a_tester_unless_its_progeny_form_families():
+    jb.read_pedigree(orchard("Mo17", 40))
+    jb.read_pedigree(orchard("HOUSA000123", 14, 5))
+    families = {"id": range(1, 25), "sire": ["PB2019"] * 24, "dam": list("abcdef") * 4}
+    with pytest.warns(jb.PedigreeWarning, match="'PB2019' has 24 progeny"):
+        jb.read_pedigree(families)
+
+
+@pytest.mark.parametrize(
+    "form",
+    ["%Y%m%d 0830", "%Y%m%dT083000", "%Y%m%d083000", "%b-%y", "%b %Y", "%Y_%m_%d", "%Y-W%V",
+     "%d%b%y:08:30:00", "%d. %m. %y"],
+)  # fmt: skip
+def test_times_months_and_weeks_count_as_their_year(form):
+    test_a_date_counts_as_its_year(form)
+
+
+def test_a_few_groups_of_single_days_are_named():
+    founders = {"id": range(1, 7), "sire": [None] * 6}
+    with pytest.warns(jb.PedigreeWarning, match="6 genetic groups.*--born"):
+        days = [f"{day}.3.1998" for day in range(1, 7)]
+        jb.read_pedigree(founders | {"hatched": days}, group_by="hatched")
+    jb.read_pedigree(founders | {"breed": list("ABCDEF")}, group_by="breed")
