@@ -32,9 +32,10 @@ _ROUNDINGS = 8  # on the diagonal, so that clones leave a Cholesky factor
 def genomic_dominance(genotypes: Genotypes, ridge: float) -> Covariance:
     """W W' / Σ (2pq)², after Vitezica et al. (2013). A dose of 0, 1 or 2 has the code −2p², 2pq or
     −2q², and a missing one 0. A poorly called animal gets the variance (2pq)² of each missing code
-    on its diagonal."""
+    on its diagonal. A VCF's call that is missing stays so, even if it has a fractional DS."""
     genotypes.require_diploid("genomic_dominance()")
     check_dense_size("a dense dominance matrix", len(genotypes), 4)
+    genotypes = genotypes.without_filled_calls()
     frequencies, heterozygotes = genotypes.means / 2, 0
     total = np.zeros((len(genotypes), len(genotypes)))
     for rows, doses, called in genotypes.blocks(least=1024):

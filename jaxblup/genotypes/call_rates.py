@@ -10,32 +10,34 @@ import numpy as np
 
 from jaxblup.arrays import HostIndex, HostMask
 
-ENOUGH = 0.8  # the share of the usual number of calls that a sample needs
+_ENOUGH = 0.8  # the share of a complete sample's calls that a sample needs
+_ENOUGH_AT_LOW_DEPTH = 0.5  # and of the lower quartile, where no group of samples is complete
 
 
-def has_too_few(calls: HostIndex, usual: float, markers: int) -> HostMask:
-    """Whether each sample has no call, or far fewer than `usual`.
+def has_too_few(calls: HostIndex, usual: float, markers: int, share: float = _ENOUGH) -> HostMask:
+    """Whether each sample has no call, or less than this share of the `usual` number.
 
     Chance gives a count of calls a standard deviation of at most √markers / 2. The shortfall must
     be four times that, so that a few empty cells in a small table condemn no sample.
     """
     is_beyond_chance = usual - calls >= 2 * np.sqrt(markers)
-    return (calls == 0) | ((calls < ENOUGH * usual) & is_beyond_chance)
+    return (calls == 0) | ((calls < share * usual) & is_beyond_chance)
 
 
-def usual_calls(calls: HostIndex) -> float:
-    """The number of calls that a sound sample of this data set has.
+def far_below_the_others(calls: HostIndex, markers: int) -> HostMask:
+    """Whether each sample has far fewer calls than a sound sample of this data set has.
 
     On a chip the best samples form a group that stands apart from the rest, and they set the
-    standard even if most animals are on a smaller chip. In low-depth data the counts spread without
-    a gap, and the lower quartile sets it.
+    standard even if most animals are on a smaller chip. In sequence data the counts spread without
+    a gap, and sound samples lie far down in that spread. The lower quartile then sets the standard.
     """
-    calls = calls[calls > 0]
-    if not len(calls):
-        return 0.0
-    relative = calls / np.quantile(calls, 0.9, method="higher")
+    counts = calls[calls > 0]
+    if not len(counts):
+        return calls == 0
+    relative = counts / np.quantile(counts, 0.9, method="higher")
     is_best = (relative >= 0.9) & (relative <= 1.1)
     is_just_below = (relative >= 0.7) & (relative < 0.9)
     if 4 * is_just_below.sum() <= is_best.sum():
-        return float(np.median(calls[is_best]))
-    return float(np.quantile(calls, 0.25, method="higher"))
+        return has_too_few(calls, float(np.median(counts[is_best])), markers)
+    quartile = float(np.quantile(counts, 0.25, method="higher"))
+    return has_too_few(calls, quartile, markers, _ENOUGH_AT_LOW_DEPTH)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,12 +13,13 @@ import polars as pl
 
 from jaxblup.arrays import HostIndex, HostMask, HostMatrix, HostVector
 from jaxblup.exceptions import InputError
-from jaxblup.genotypes.call_rates import has_too_few, usual_calls
+from jaxblup.genotypes.call_rates import far_below_the_others
 from jaxblup.genotypes.packing import (
     CELLS_AT_ONCE,
     Codes,
     markers_per_row,
     missing_by_animal,
+    pack_markers,
     sums,
     sums_of_squares,
     unpack,
@@ -64,6 +66,8 @@ class Genotypes:
     min_animal_call_rate: float | None = None  # None stands for the rule in `call_rates.py`
     left_out: Genotypes | None = None  # the poorly called samples, which `labels` then lacks
     left_out_rows: HostIndex | None = None  # where those samples stood in the source
+    # Whether every fraction stands in for a VCF's missing call. Files saved earlier have None.
+    has_filled_calls: bool | None = None
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -114,6 +118,17 @@ class Genotypes:
         for rows, doses, called in self.blocks(least=least):
             yield rows, (doses - means[rows, None]) * called
 
+    def without_filled_calls(self) -> Genotypes:
+        """These genotypes, with a call missing again wherever a fraction stands in for it."""
+        if not self.has_filled_calls:
+            return self
+        blocks = (
+            np.where(called & (doses == doses.round()), doses, np.nan)
+            for _, doses, called in self.blocks()
+        )
+        codes = pack_markers(chain.from_iterable(blocks), len(self), self.ploidy)
+        return replace(self, codes=codes, has_filled_calls=False)
+
     @cached_property
     def _counts(self) -> _Counts:
         """Each marker's call rate and mean dose, and the animals without any call."""
@@ -135,17 +150,20 @@ class Genotypes:
     def uncalled(self) -> HostMask:
         return self._counts.uncalled
 
-    @cached_property
-    def calls_by_animal(self) -> tuple[HostIndex, int]:
-        """Each animal's number of calls, and the number of markers that they are counted over.
+    @property
+    def counted_markers(self) -> HostMask:
+        """The markers over which an animal's call rate is taken.
 
         A marker that is dropped for its own call rate does not count, unless every marker is.
         """
         counted = (self.call_rates > 0) & (self.call_rates >= self.min_call_rate)
-        if not counted.any():
-            counted = np.ones_like(counted)
-        markers = int(counted.sum())
-        return markers - missing_by_animal(self.codes, counted), markers
+        return counted if counted.any() else np.ones_like(counted)
+
+    @cached_property
+    def calls_by_animal(self) -> tuple[HostIndex, int]:
+        """Each animal's number of calls, and the number of markers that they are counted over."""
+        markers = int(self.counted_markers.sum())
+        return markers - missing_by_animal(self.codes, self.counted_markers), markers
 
     @property
     def animal_call_rates(self) -> HostVector:
@@ -159,8 +177,7 @@ class Genotypes:
             return np.zeros(len(self), bool)
         if self.min_animal_call_rate is not None:
             return self.uncalled
-        calls, markers = self.calls_by_animal
-        return has_too_few(calls, usual_calls(calls), markers)
+        return far_below_the_others(*self.calls_by_animal)
 
     def sum_where_missing(self, by_marker: HostVector) -> HostVector:
         """(animals,): the sum over a poorly called animal's missing markers, and 0 for others."""

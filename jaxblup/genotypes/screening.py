@@ -14,8 +14,11 @@ from jaxblup.arrays import HostMask
 from jaxblup.exceptions import DataWarning, InputError, listing, warn
 from jaxblup.genotypes.call_rates import has_too_few
 from jaxblup.genotypes.genotypes import Genotypes
+from jaxblup.genotypes.packing import missing_by_animal, unpack
 
-_LOW_DEPTH = 0.6  # a warning follows if a quarter of the samples have a lower call rate
+_MANY = 0.25  # a share of the samples
+_LOW_DEPTH = 0.6  # a warning follows if many samples have a lower call rate
+_SAME_GAPS = 0.9  # a sample on another's chip lacks this share of the markers that the other lacks
 _SMALLER_CHIP = (
     "If some animals are on a smaller chip, impute them, or keep only the markers that the chips "
     "share with --min-call-rate."
@@ -122,15 +125,34 @@ def _warn_of_poor_samples(genotypes: Genotypes, source: str) -> None:
 def _warn_if_many_calls_are_missing(genotypes: Genotypes, source: str) -> None:
     """Such samples are too many to leave out, but they still make G too small."""
     calls, markers = genotypes.calls_by_animal
-    calls = calls[~genotypes.poorly_called]
-    is_short = has_too_few(calls, markers, markers) & (calls < _LOW_DEPTH * markers)
-    if len(calls) and is_short.mean() >= 0.25:
+    is_used = ~genotypes.poorly_called
+    is_short = is_used & has_too_few(calls, markers, markers)
+    many = max(_MANY * is_used.sum(), 1)
+    if is_short.sum() < many:
+        return
+    remedy = _SMALLER_CHIP
+    if not _shows_a_chip(genotypes, is_short):
+        is_short &= calls < _LOW_DEPTH * markers
+        remedy = "Impute the genotypes, or drop the poorly called markers with --min-call-rate."
+    if is_short.sum() >= many:
         warn(
             f"{source}: {is_short.sum():,} of {len(genotypes):,} animals have a low call rate, "
             f"typically {np.median(calls[is_short]) / markers:.0%}, and are used all the same. A "
             "missing dose takes the marker's mean, so their relationships in G are too small, "
-            "which distorts variances and reliabilities. Impute the genotypes, or drop the poorly "
-            "called markers with --min-call-rate. Stating --min-animal-call-rate ends this "
-            "warning.",
+            f"which distorts variances and reliabilities. {remedy} Stating --min-animal-call-rate "
+            "ends this warning.",
             DataWarning,
         )
+
+
+def _shows_a_chip(genotypes: Genotypes, is_short: HostMask) -> bool:
+    """Whether many of these samples lack the same markers, which they seldom do in sequence data.
+
+    They are compared with the one whose number of calls is their median.
+    """
+    rows = np.flatnonzero(is_short)
+    typical = rows[np.argsort(genotypes.calls_by_animal[0][rows])[len(rows) // 2]]
+    _, is_called = unpack(genotypes.codes[:, [typical]], np.float32, genotypes.ploidy)
+    lacked = ~is_called[: len(genotypes.markers), 0] & genotypes.counted_markers
+    is_alike = missing_by_animal(genotypes.codes, lacked)[rows] >= _SAME_GAPS * lacked.sum()
+    return bool(is_alike.sum() > max(_MANY * len(rows), 1))

@@ -154,3 +154,20 @@ def test_candidates_are_judged_on_the_markers_of_the_fit():
     with pytest.warns(jb.DataWarning, match="1 candidate.* get no value"):
         values = jb.predict_genotypes(markers, table, min_animal_call_rate=0.9)["ebv_y"]
     assert values.to_list() == pytest.approx([expected[0], None, expected[2]])
+
+
+def test_two_chips_that_share_part_of_their_markers():
+    doses = COMPLETE.astype(float)
+    doses[:10, :70] = doses[10:, -70:] = np.nan
+    with pytest.warns(jb.DataWarning, match="20 of 20 .* typically 66%.*chips share"):
+        jb.read_genotypes(doses, ids=IDS)
+    assert not jb.read_genotypes(doses, ids=IDS, min_call_rate=0.9).kept[:70].any()
+    jb.read_genotypes(with_call_rates(0.7), ids=IDS)
+
+
+def test_sequences_with_varying_call_rates():
+    rates = np.array([0.45, *np.linspace(0.65, 0.98, ANIMALS - 1)])
+    jb.read_genotypes(with_call_rates(rates), ids=IDS)
+    rates[0] = 0.2
+    with pytest.warns(jb.DataWarning, match=r"1 of 20 .* a0 \("):
+        jb.read_genotypes(with_call_rates(rates), ids=IDS)

@@ -66,3 +66,30 @@ def test_a_field_that_is_not_there(doses_at):
         doses_at("GT 0/0 0/1 1/1 0/0", vcf_field="DS")
     with pytest.raises(jb.InputError, match="is no VCF"):
         jb.read_genotypes({"id": ["a", "b"], "p": [0, 2]}, vcf_field="DS")
+
+
+@pytest.mark.parametrize(
+    "site",
+    [
+        "GT:AD:DP 0/0:0,0:. 0/0:0,0:5 0/1:3,4:7 1/1:0,9:.",
+        "GT:DP:PL 0/0:3:0,0,0 0/0:5:0,0,9 0/1:7:9,0,9 1/1:9:.",
+        "GT:NR 0/0:0 0/0:5 0/1:7 1/1:9",
+    ],
+)
+def test_other_signs_of_a_call_without_reads(doses_at, site):
+    with pytest.warns(jb.DataWarning, match="1 call.*as missing"):
+        np.testing.assert_allclose(doses_at(site), [NAN, 0, 1, 2])
+
+
+def test_dominance_takes_a_call_that_a_fraction_fills_as_missing(doses_at, tmp_path):
+    def dominance():
+        records = {"id": list("abcd"), "y": [1.0, 2, 4, 3]}
+        model = jb.build_model("y ~ genomic_dominance(id)", records, genotypes=tmp_path / "g.vcf")
+        return model.term().structure.host_matvec(np.eye(4))
+
+    doses_at("GT:DS ./.:1.6 0/0:0.1 0/1:0.9 1/1:2")
+    codes = np.array([[-1, 1, -1, 1], [0, -1, 1, -1]]) / 2  # both frequencies are a half
+    np.testing.assert_allclose(dominance(), codes.T @ codes / 0.5, atol=1e-9)
+    doses_at("DS 1.6 0.1 0.9 2")
+    with pytest.raises(jb.InputError, match="needs called genotypes"):
+        dominance()

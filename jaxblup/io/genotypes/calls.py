@@ -54,6 +54,7 @@ class Calls(NamedTuple):
     codes: Codes
     ploidy: int = 2
     coding: str = "012"
+    has_filled_calls: bool = False  # as in `Genotypes`
 
 
 def name_markers(markers: pl.DataFrame) -> pl.DataFrame:

@@ -179,6 +179,7 @@ def as_genotypes(calls: Calls, weights: Any = None) -> Genotypes:
         codes=calls.codes,
         ploidy=calls.ploidy,
         coding=calls.coding,
+        has_filled_calls=calls.has_filled_calls,
         sites=markers.drop("marker", "allele", strict=False),
         weights=None if weights is None else read_weights(weights, markers["marker"]),
     )

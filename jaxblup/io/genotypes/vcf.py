@@ -44,7 +44,9 @@ def read_vcf(text: Text, reading: Reading) -> Calls:
     ]
     table = pl.DataFrame(markers, {**_SCHEMA, "position": pl.Int64}, orient="row")
     ids = read_table({"id": samples}, f"samples of {name}", len).labels("id")
-    return Calls(name, ids, table, codes, ploidy)
+    are_called = [site.has_complete_call for site in sites if site.compressed_dosages is not None]
+    has_filled_calls = field == "auto" and bool(are_called) and all(are_called)
+    return Calls(name, ids, table, codes, ploidy, has_filled_calls=has_filled_calls)
 
 
 def _rows(text: Text) -> Iterator[tuple[int, list[str]]]:
@@ -219,8 +221,8 @@ def _warn_of_calls_without_reads(name: str, sites: list[Site], are_imputed: bool
         else "They are taken as missing, because some callers write 0/0 for a missing call"
     )
     warn(
-        f"{name}: {sum(counts):,} call(s) have no reads, that is a depth (DP or AD) of 0 (line "
-        f"{listing(dict.fromkeys(lines))}). {decision}. --vcf-field GT takes every call as it is "
-        "written, without this warning.",
+        f"{name}: {sum(counts):,} call(s) have no reads: their depth is 0, or their PL favours no "
+        f"genotype (line {listing(dict.fromkeys(lines))}). {decision}. --vcf-field GT takes every "
+        "call as it is written, without this warning.",
         DataWarning,
     )

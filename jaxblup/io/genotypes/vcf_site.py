@@ -13,7 +13,8 @@ from jaxblup.genotypes.genotypes import HIGHEST_PLOIDY
 
 FIXED = ["#CHROM", "POS", "ID", "REF", "ALT", "QUAL", "FILTER", "INFO", "FORMAT"]
 _GT = re.compile(r"[/|]?([0-9]+|\.)([/|]([0-9]+|\.))*")
-_NO_READS = re.compile(r"0(,0)*")
+_ZEROS = re.compile(r"0(,0)*")
+_DEPTHS = ("DP", "AD", "NR")  # NR is the depth as Platypus writes it
 
 Call = tuple[int | None, ...]  # the alleles of one GT: 0 for REF, None where missing
 Dosages = Float[np.ndarray, "alternatives samples"]
@@ -127,12 +128,27 @@ def _field(entries: list[str], keys: list[str], key: str) -> list[str]:
 
 
 def _lacks_reads(entries: list[str], keys: list[str]) -> HostMask:
-    """Whether each sample's depth is zero, by DP or, at a site without DP, by AD."""
-    if "DP" in keys or "AD" in keys:
-        depths = _field(entries, keys, "DP" if "DP" in keys else "AD")
-        if zeros := set(filter(_NO_READS.fullmatch, set(depths))):
-            return np.fromiter(map(zeros.__contains__, depths), bool, len(depths))
-    return np.zeros(len(entries), bool)
+    """Whether each sample has no read that says anything of its genotype.
+
+    Either the first depth that it gives is zero, or its likelihoods (PL) are all the same.
+    """
+    depths = ["."] * len(entries)
+    for key in _DEPTHS:
+        if key in keys and "." in depths:
+            given = _field(entries, keys, key)
+            depths = [new if old == "." else old for old, new in zip(depths, given)]
+    lacks_reads = _is_zero(depths)
+    if "PL" in keys and ":0,0,0" in "".join(entries):  # the search is quicker than the split
+        likelihoods = _field(entries, keys, "PL")
+        lacks_reads |= _is_zero(likelihoods) & np.array(["," in text for text in likelihoods])
+    return lacks_reads
+
+
+def _is_zero(texts: list[str]) -> HostMask:
+    """Whether each text is a zero, or a list of zeros."""
+    if zeros := set(filter(_ZEROS.fullmatch, set(texts))):
+        return np.fromiter(map(zeros.__contains__, texts), bool, len(texts))
+    return np.zeros(len(texts), bool)
 
 
 def _call(gt: str, alternatives: int) -> Call:
