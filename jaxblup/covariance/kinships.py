@@ -12,6 +12,7 @@ from jaxblup.exceptions import DataWarning, warn
 
 _NEAR_HALF = (0.4, 0.65)  # estimates from markers scatter around 0.5, and inbreeding adds to it
 _LEAST_MEAN_RELATIONSHIP = 0.85
+_HIGHEST_MEAN_RELATIONSHIP = 2.2  # fully inbred diploids have 2
 
 
 def looks_like_kinships(diagonal: HostVector) -> bool:
@@ -23,6 +24,11 @@ def is_low_for_relationships(diagonal: HostVector) -> bool:
     """Whether it is well below 1, or runs from 0.5 to 1 as that of founders and their lines."""
     spans_kinships = 0.499 < diagonal.min() < _NEAR_HALF[1] and diagonal.max() < 1.001
     return bool(diagonal.mean() < _LEAST_MEAN_RELATIONSHIP or spans_kinships)
+
+
+def is_high_for_relationships(diagonal: HostVector) -> bool:
+    """Whether it is well above 2, as that of an inverse or of percentages usually is."""
+    return bool(diagonal.mean() > _HIGHEST_MEAN_RELATIONSHIP)
 
 
 def warn_of_kinships(term: str, structure: Covariance) -> None:

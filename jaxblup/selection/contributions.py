@@ -9,7 +9,11 @@ import scipy.sparse as sp
 from jaxblup.arrays import HostIndex, HostVector
 from jaxblup.covariance.additive import Metafounded
 from jaxblup.covariance.base import Covariance
-from jaxblup.covariance.kinships import is_low_for_relationships, looks_like_kinships
+from jaxblup.covariance.kinships import (
+    is_high_for_relationships,
+    is_low_for_relationships,
+    looks_like_kinships,
+)
 from jaxblup.exceptions import DataWarning, InputError, warn
 from jaxblup.inference.analysis import Analysis
 from jaxblup.model.functions import Functions
@@ -103,6 +107,14 @@ def _check_scale(diagonal: HostVector) -> None:
             f"{finding}, and its least entry there is {diagonal.min():.3g}. It is read as "
             f"relationships, but those have 1 + F there, so the coancestry may be too low. "
             f"{remedy}",
+            DataWarning,
+        )
+    if is_high_for_relationships(diagonal):
+        warn(
+            f"{finding}. It is read as relationships, but those of diploids have at most 2 there. "
+            "If it is an inverse, give --matrix-inverse (inverse=True in read_matrix). If it is in "
+            "percent or on another scale, rescale it. --no-kinship (kinship=False) confirms that "
+            "it holds relationships.",
             DataWarning,
         )
 

@@ -74,3 +74,10 @@ def test_the_command_takes_the_options_that_it_advises(command, tmp_path):
     assert command(*words)[0] == 0
     written = pl.read_csv(tmp_path / "parents.csv")["contribution"]
     np.testing.assert_allclose(written, best(A).table["contribution"], atol=1e-6)
+
+
+def test_a_diagonal_above_that_of_inbred_lines_draws_a_warning():
+    with pytest.warns(jb.DataWarning, match="diagonal of 100.*--matrix-inverse.*percent"):
+        best(100 * A, 30)
+    best(2 * A, 0.6)
+    best(100 * A, 30, kinship=False)
