@@ -16,7 +16,7 @@ from jaxblup.codec import DAMAGE, Archive
 from jaxblup.exceptions import DataWarning, InputError, listing, warn
 from jaxblup.io.argument_types import NUMBER, PATH, takes
 from jaxblup.io.output import writing
-from jaxblup.io.stored.early_checkpoints import early_stamp
+from jaxblup.io.stored.early_checkpoints import early_stamp, how_to_resume
 from jaxblup.model.fingerprint import Fingerprint
 from jaxblup.sampling.store import Origin, OtherOriginError
 
@@ -75,6 +75,8 @@ class Checkpoints:
         is_other = stamp != (origin.stamp if parts else early_stamp(origin))
         if difference or is_other or (images and not origin.has_images(images)):
             cause = f": it belongs to a model {difference}" if difference else ""
+            if not parts:
+                remedy += f" {how_to_resume(origin.model)}"
             raise OtherOriginError(
                 f"{path} was made from other data, another model or other settings{cause}. {remedy}"
             )
