@@ -9,7 +9,7 @@ from jaxblup.build.origins import warn_of_origin
 from jaxblup.estimation.held import formed_terms, held_values
 from jaxblup.estimation.layout import Layout
 from jaxblup.estimation.start import checked_start
-from jaxblup.model.centring import Centring
+from jaxblup.model.centring import FAR_FROM_ZERO, Centring, distance_from_zero
 from jaxblup.model.model import Model
 from jaxblup.model.named import by_key
 from jaxblup.model.variances import GivenVariances
@@ -38,9 +38,9 @@ def centred_problem(
         if not (is_free.any() and is_concrete(inverse)):
             left_out.append(name)
         elif _mixes_free_with_held(np.asarray(inverse), held[name]):
-            warn_of_origin(
-                name, model.description.terms[name], "A part of its G is held, so the fit"
-            )
+            term, about = model.term(name), model.description.terms[name]
+            if distance_from_zero(term, about, model.residual.host_observed) > FAR_FROM_ZERO:
+                warn_of_origin(name, about, "A part of its G is held, so the fit")
             left_out.append(name)
     centring = Centring.of(model, left_out) if left_out else centring
     for name in centring.bases.keys() & fixed.keys():

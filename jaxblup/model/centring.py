@@ -31,7 +31,9 @@ from jaxblup.model.random import RandomTerm
 from jaxblup.model.terms import Product
 from jaxblup.model.whitening import rewhitened
 
-FAR_FROM_ZERO = 30  # standard deviations
+# Both are in standard deviations. The search for the Laplace maximum stalls from about nine.
+CENTRED_FROM = 5
+FAR_FROM_ZERO = 30  # from here on, a result that depends on the zero is pointed out
 
 
 class Orthogonalised(NamedTuple):
@@ -62,7 +64,7 @@ class Centring(eqx.Module):
             about = model.description.terms[term.name]
             basis = inverse = identity = np.eye(term.effects)
             for found, first_effects in _regressions(term, about, partial(_observed, model)):
-                is_far = found.distance > FAR_FROM_ZERO
+                is_far = found.distance > CENTRED_FROM
                 if is_concrete(is_far) and not is_far:
                     continue
                 size = len(found.basis)

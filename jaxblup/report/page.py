@@ -14,7 +14,14 @@ from matplotlib.figure import Figure
 from jaxblup import __version__, plots
 from jaxblup.inference.summary import as_html, html_table
 from jaxblup.report import findings
-from jaxblup.report.summary import computation, given_variances, term_shown, top_animals, validation
+from jaxblup.report.summary import (
+    computation,
+    given_variances,
+    notes_on_origin,
+    term_shown,
+    top_animals,
+    validation,
+)
 from jaxblup.results.evaluation import Evaluation
 
 _EFFECTS_PLOTTED = 4
@@ -102,7 +109,8 @@ def _of_breeding_values(evaluation: Evaluation) -> Iterator[tuple[str, str]]:
     if "validation" in tables:
         yield "Validation by the LR method", html_table(validation(evaluation))
     label, rows = top_animals(values, 20)
-    yield f"Highest for {label}, {term_shown(model)}", html_table(rows)
+    notes = "".join(map(_paragraph, notes_on_origin(model, label)))
+    yield f"Highest for {label}, {term_shown(model)}", html_table(rows) + notes
 
 
 def _fixed(evaluation: Evaluation) -> str:

@@ -7,6 +7,7 @@ from jaxblup.arrays import to_host
 from jaxblup.estimation.layout import Layout
 from jaxblup.exceptions import listing
 from jaxblup.inference.summary import Rows, text_table, thresholds
+from jaxblup.model.centring import FAR_FROM_ZERO, distance_from_zero, linear_covariates
 from jaxblup.model.model import Model
 from jaxblup.report import findings
 from jaxblup.results.evaluation import Evaluation
@@ -79,6 +80,21 @@ def term_shown(model: Model) -> str:
     )
 
 
+def notes_on_origin(model: Model, ranked_by: str) -> list[str]:
+    """A line, if the animals are ranked by an intercept that lies far from every record."""
+    term = model.term()
+    about = model.description.terms[term.name]
+    covariates = linear_covariates(about)
+    if not covariates or ranked_by == "index":
+        return []
+    if distance_from_zero(term, about, model.residual.host_observed) <= FAR_FROM_ZERO:
+        return []
+    return [
+        f"The intercepts are the values where {listing(covariates)} is 0, far outside the data, so "
+        "their ranking says little. For values within the data, give a range to --sum."
+    ]
+
+
 def validation(evaluation: Evaluation) -> Rows:
     table = evaluation.tables["validation"]
     rows = [table.columns]
@@ -117,7 +133,8 @@ def as_text(evaluation: Evaluation) -> str:
     parts += _findings(evaluation)
     if "breeding_values" in evaluation.tables:
         label, rows = top_animals(evaluation.tables["breeding_values"], 10)
-        parts.append(f"Highest for {label}, {term_shown(model)}\n{text_table(rows)}")
+        lines = [f"Highest for {label}, {term_shown(model)}", text_table(rows)]
+        parts.append("\n".join([*lines, *(f"  {note}" for note in notes_on_origin(model, label))]))
     if "validation" in evaluation.tables:
         parts.append(f"Validation by the LR method\n{text_table(validation(evaluation))}")
     return "\n\n".join(parts)

@@ -7,6 +7,7 @@ from scipy.optimize import minimize
 
 import jaxblup as jb
 from jaxblup.model.variances import as_matrices
+from jaxblup.report.summary import notes_on_origin
 
 pytestmark = pytest.mark.filterwarnings("error::jaxblup.JaxblupWarning")
 FORMULA = "y ~ lin(t) + iid(1 + lin(t) | id)"
@@ -97,7 +98,7 @@ def test_a_checkpoint_is_resumed(near, tmp_path):
 def test_a_checkpoint_made_without_centring_is_accepted(near, tmp_path, monkeypatch):
     model, checkpoints = model_from(2015), jb.Checkpoints(tmp_path, every=0)
     with monkeypatch.context() as patch, pytest.warns(jb.JaxblupWarning):
-        patch.setattr("jaxblup.model.centring.FAR_FROM_ZERO", np.inf)
+        patch.setattr("jaxblup.model.centring.CENTRED_FROM", np.inf)
         jb.reml(model, checkpoints=checkpoints, max_rounds=2)
     assert jb.reml(model, checkpoints=checkpoints).loglik == pytest.approx(near.loglik, abs=1e-4)
 
@@ -137,3 +138,44 @@ def test_pure_rounds_report_in_the_given_coordinates():
     state = jb.reml_init(model_from(45_000), key=jax.random.key(0), start=start)
     np.testing.assert_allclose(state.variances["id"], start["id"], 0.02)
     assert abs(state.theta).max() < 10
+
+
+def test_a_covariate_a_few_deviations_from_zero_does_not_stall_laplace():
+    counts = np.random.default_rng(0).poisson(np.exp(1.5 + Y / 5))
+    fits = [
+        jb.reml(
+            jb.build_model(
+                "poisson(y) ~ lin(t) + iid(1 + lin(t) | id)",
+                {"id": [f"a{k}" for k in ANIMAL], "t": T + origin, "y": counts},
+            ),
+            method="laplace",
+            max_rounds=20,
+        )
+        for origin in (-2, 35)
+    ]
+    assert fits[1].converged and fits[1].loglik == pytest.approx(fits[0].loglik, abs=1e-5)
+
+
+def test_a_held_covariance_is_silent_nearer_to_zero():
+    fit = jb.reml(model_from(6), fixed={"id": [[None, 0], [0, None]]})
+    assert fit.variances["id"][0, 1] == 0
+
+
+@pytest.mark.parametrize("intercept", ["", '+ iid(id, name="level")'])
+def test_a_distant_slope_without_an_intercept_in_its_term_is_pointed_out(intercept):
+    formula = f"y ~ lin(t) + iid(0 + lin(t) | id) {intercept}"
+    model_from(20, formula)
+    with pytest.warns(jb.ModelWarning, match="'id' on t .* has no intercept"):
+        model_from(2015, formula)
+
+
+def test_an_indicator_that_is_nearly_always_one_is_not_distant():
+    number = np.arange(2_000)
+    records = {"gen": number // 2, "is_new": 1.0 * (number > 0), "y": np.sin(number)}
+    jb.build_model("y ~ iid(0 + lin(is_new) | gen)", records)
+
+
+def test_a_ranking_by_a_distant_intercept_has_a_note():
+    assert "where t is 0" in notes_on_origin(model_from(2015), "y_0")[0]
+    assert not notes_on_origin(model_from(2015), "index")
+    assert not notes_on_origin(model_from(0), "y_0")
