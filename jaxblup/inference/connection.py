@@ -12,29 +12,28 @@ from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sp
-from jaxtyping import Bool
 from scipy.sparse.csgraph import connected_components, maximum_flow
 
 from jaxblup.covariance.among_effects import ReducedRank
 from jaxblup.exceptions import listing
+from jaxblup.inference.completion import Pairs, completed
 from jaxblup.inference.fit import Fit
 from jaxblup.model.model import Model
 from jaxblup.model.random import RandomTerm
 
-Pairs = Bool[np.ndarray, "effects effects"]
 _UNRELATED = 100  # roundings, in a product with K
 
 
 def without_unsupported_covariances(fit: Fit) -> Fit:
     """Name as unidentified the covariances that a reflection of the loadings would change. Set to
     zero those between groups that nothing connects, so that no prediction or reliability borrows
-    from the other group. The likelihood stays as it is."""
+    from the other group, and complete those within a group. The likelihood stays as it is."""
     for term in fit.model.terms:
         is_factored = isinstance(term.cov, ReducedRank) and term.name in fit.layout.formed
         if is_factored:
             fit = _with_reflections_named(fit, term)
         if _unidentified(fit, term).any():
-            fit = _with_groups_apart(fit, term)
+            fit = _with_open_covariances_chosen(fit, term)
     return fit
 
 
@@ -56,8 +55,8 @@ def explain_connection(fit: Fit) -> str:
         if (is_open & (group[:, None] == group)).any():
             sentences += (
                 f" Some effects of '{term.name}' are connected only through others, which leaves "
-                "their covariance open. Do not rely on a prediction of one from the other, or on "
-                "its reliability."
+                "their covariance open. Predictions and reliabilities assume that they have "
+                "nothing in common beyond those others, which the data cannot check."
             )
     return sentences
 
@@ -130,7 +129,8 @@ def _groups(fit: Fit, term: RandomTerm) -> np.ndarray:
     return connected_components(_linked(fit.model, term) | is_known, directed=False)[1]
 
 
-def _with_groups_apart(fit: Fit, term: RandomTerm) -> Fit:
+def _with_open_covariances_chosen(fit: Fit, term: RandomTerm) -> Fit:
     group, values = _groups(fit, term), fit.layout.unpacked(fit.uncertainty.values)
-    values[term.name] = np.where(group[:, None] == group, values[term.name], 0)
+    is_open = _unidentified(fit, term) & ~_linked(fit.model, term)
+    values[term.name] = completed(np.where(group[:, None] == group, values[term.name], 0), is_open)
     return replace(fit, uncertainty=fit.uncertainty._replace(values=fit.layout.packed(values)))

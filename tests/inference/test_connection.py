@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import jaxblup as jb
+from jaxblup.inference.completion import completed
 from jaxblup.inference.connection import _separable
 
 FA = 'y ~ env + iid(env | gen, cov="fa1")'
@@ -83,3 +84,43 @@ def test_separable_pairs_against_taking_effects_out():
                 kept = ~np.isin(np.arange(7), out)
                 right |= ~reaches(linked, kept) & np.outer(kept, kept)
         np.testing.assert_array_equal(_separable(linked, factors), right)
+
+
+def in_pairs(pairs):
+    """Each pair of environments has 30 genotypes that are grown nowhere else."""
+    rng = np.random.default_rng(0)
+    values = rng.normal(size=(30 * len(pairs), 1)) + 0.8 * rng.normal(size=(30 * len(pairs), 4))
+    gen, env = np.transpose([(g, e) for g in range(len(values)) for e in pairs[g // 30]] * 2)
+    y = values[gen, env] + 0.5 * rng.normal(size=len(gen))
+    return {"gen": [f"G{g:03}" for g in gen], "env": [f"E{e}" for e in env], "y": y}
+
+
+@pytest.mark.parametrize("closing", [[], [(0, 3)]], ids=["chain", "ring"])
+def test_an_open_covariance_within_a_group_does_not_follow_the_start(closing):
+    pairs = [(0, 1), (1, 2), (2, 3), *closing]
+    model, matrices = jb.build_model("y ~ env + iid(env | gen)", in_pairs(pairs)), []
+    for correlation in (0.8, -0.2):
+        fit, message = fitted(model, start={"gen": correlation + (1 - correlation) * np.eye(4)})
+        assert "connected only through others" in message
+        assert float(jb.log_likelihood(model, fit.variances)) == pytest.approx(fit.loglik)
+        matrices.append(np.asarray(fit.variances["gen"]))
+    np.testing.assert_allclose(*matrices, atol=5e-3)
+    inverse = np.linalg.inv(matrices[0])
+    for pair in itertools.combinations(range(4), 2):
+        assert (abs(inverse[pair]) < 1e-8) == (pair not in pairs)
+
+
+def test_a_singular_g_is_completed_through_the_environment_that_joins_its_parts():
+    loadings = np.random.default_rng(0).normal(size=(5, 2))
+    matrix, is_open = loadings @ loadings.T, np.zeros((5, 5), bool)
+    is_open[:2, 3:] = is_open[3:, :2] = True
+    through = np.outer(matrix[2], matrix[2]) / matrix[2, 2]
+    np.testing.assert_allclose(completed(matrix, is_open), np.where(is_open, through, matrix))
+
+
+def test_markers_connect():
+    doses = np.random.default_rng(0).binomial(2, 0.5, (60, 200))
+    genotypes = jb.read_genotypes(doses, ids=[f"G{g:02}" for g in range(60)])
+    formula = 'y ~ env + genomic(env | gen, cov="fa1", name="gen")'
+    fit, message = fitted(jb.build_model(formula, trial(), genotypes=genotypes))
+    assert not message and np.asarray(fit.variances["gen"])[ACROSS].all()
