@@ -34,8 +34,7 @@ def generalised_heritability(
         raise InputError(f"'{own.name}' needs two levels with records to have a difference.")
     if not variance:
         return 0.0
-    was_checked = model.description.terms[own.name].is_genetic  # by `reml`
-    if analysis.fit and model.families and analysis.is_exact and not was_checked:
+    if analysis.fit and model.families and analysis.is_exact:
         warn_of_overdispersion_in(analysis.fit, own.name, analysis.memory)
     variances = analysis.variances | structure_values(model)
     errors = pev(model, variances, key=key, solution=analysis.solution)

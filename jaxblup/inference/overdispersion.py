@@ -12,6 +12,7 @@ One Newton step would estimate δ as U* / I*. The test takes one more round of R
 
 from __future__ import annotations
 
+import re
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -37,20 +38,34 @@ _LEAST_SHARE = 0.05  # of the random terms' variance; a smaller δ hardly moves 
 _CONFOUNDED = 0.005  # of the information on δ, if no more is left beside the genetic variance
 _LEAST_TRIALS = 1.5  # a record, on average; a single trial cannot be overdispersed
 _TOLERANCE = 0.01  # in standard errors, for pseudo-records that the fit did not leave
+_CALLED_GENOTYPE = re.compile(
+    r"(gen|geno|genotype|germplasm|line|variety|cultivar|clone|entry|accession|hybrid|cross|fam"
+    r"|family|sire)[ _.]?(id|name|code|no)?",
+    re.IGNORECASE,
+)
+
+
+def _taken_as_genetic(model: Model) -> list[str]:
+    """The genetic terms or, without any, those on a column that is named like a genotype."""
+    terms = model.description.terms
+    return [name for name, term in terms.items() if term.is_genetic] or [
+        name
+        for name, term in terms.items()
+        if all(map(_CALLED_GENOTYPE.fullmatch, term.sources[0].key.names))
+    ]
 
 
 def warn_of_overdispersion(fit: Fit, approximation: Approximation, state: RemlState) -> None:
     """After REML, check each count that has a genetic variance and no term on the record."""
-    genetic = [name for name, term in fit.model.description.terms.items() if term.is_genetic]
-    if suspects := _suspects(fit, genetic):
+    if suspects := _suspects(fit, _taken_as_genetic(fit.model)):
         if not isinstance(approximation, Propagation):
             approximation = Propagation(fit.model, True, approximation.memory, _TOLERANCE)
         _check(fit, suspects, approximation, state)
 
 
 def warn_of_overdispersion_in(fit: Fit, term: str, memory: float | None) -> None:
-    """The same by the exact route, for another term that is taken as genetic, such as iid(gen)."""
-    if suspects := _suspects(fit, [term]):
+    """The same by the exact route, for a term that `reml` did not take as genetic."""
+    if term not in _taken_as_genetic(fit.model) and (suspects := _suspects(fit, [term])):
         algorithm = Algorithm("ai", SAMPLES, "fixed", "gc1", None, None)
         held = fit._estimated(fit.uncertainty.values)
         state = first_state(fit.model, from_words(fit.key), algorithm, None, held, Resources())
@@ -63,7 +78,7 @@ def _suspects(fit: Fit, names: list[str]) -> dict[int, list[str]]:
     for trait in model.non_gaussian if fit.converged else ():
         for name in names:
             errors = np.diag(fit.standard_errors[name])[np.equal(model.term(name).traits, trait)]
-            if (errors > 0).any() and _is_at_risk(model, trait):
+            if (errors > 0).any() and _is_at_risk(model, trait, name):
                 suspects.setdefault(trait, []).append(name)
     return suspects
 
@@ -82,8 +97,9 @@ def _check(
             )
 
 
-def _is_at_risk(model: Model, trait: int) -> bool:
-    """Frequencies are exempt, since their rows are groups of equal records."""
+def _is_at_risk(model: Model, trait: int, genetic: str) -> bool:
+    """Whether no other term can take the excess in place of the term `genetic`. Frequencies are
+    exempt, since their rows are groups of equal records."""
     family, seen = model.non_gaussian[trait], model.residual.host_observed[:, trait]
     trials = values_and_sizes(model, trait)[1][seen].mean()
     if family.name != "poisson" and trials < _LEAST_TRIALS:
@@ -92,6 +108,7 @@ def _is_at_risk(model: Model, trait: int) -> bool:
         np.bincount(np.asarray(term.incidences[0].index)[seen]).max() == 1
         for term in model.terms
         if trait in term.traits
+        and term.name != genetic
         and model.description.terms[term.name].function in INDEPENDENT_FUNCTIONS
     )
     return not has_term_on_records and bool((model.residual.host_weights[seen, trait] == 1).all())

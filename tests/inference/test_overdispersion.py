@@ -49,3 +49,17 @@ def test_an_independent_term_is_checked_once_it_gives_a_heritability():
     model = half_sibs("poisson(y)", 0.1, 0.4, 2, "iid(id)")
     assert not warnings_of(jb.reml, model)
     assert "overdispersed" in warnings_of(jb.reml(model).generalised_heritability, "id")
+
+
+@pytest.mark.parametrize(
+    ("plots", "on_records", "finding"),
+    [(2, 0.4, "are overdispersed"), (2, 0, None), (1, 0.4, "too few relatives or repeats")],
+)
+def test_independent_genotypes_are_checked_by_reml(plots, on_records, finding):
+    rng, variety = np.random.default_rng(0), np.arange(150).repeat(plots)
+    t = rng.normal(0, 0.3, 150)[variety] + rng.normal(0, on_records**0.5, len(variety))
+    records = {"variety": variety, "y": rng.poisson(8 * np.exp(t))}
+    with warnings_to(lambda *_: None):
+        model = jb.build_model("poisson(y) ~ iid(variety)", records)
+    message = warnings_of(jb.reml, model)
+    assert finding in message if finding else not message
