@@ -63,12 +63,14 @@ def remark_on_all_means(recipe: Recipe) -> str | None:
             f"{term}, and so do the differences."
         )
     if any(found.by[0] not in nesting.factors for found in nesting.determined.values()):
-        remarks.append("In jb.means, average= adjusts for such a column instead.")
+        remarks.append("The term's predicted effects compare its levels without them.")
     if nesting.passed_over:
         remarks.append(
             f"The means are adjusted for {_names(nesting.passed_over)}, of which each recorded "
             f"level of {term} has only one value."
         )
+        if factors := [name for name in nesting.passed_over if name in nesting.factors]:
+            remarks.append(f'Those of "{factors[0]}:{term}" include the effect of {factors[0]}.')
     for name in recipe.outer_random_terms:
         remarks.append(
             f"The means leave out the random effect of {name}, although each level of {term} has "

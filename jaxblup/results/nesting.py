@@ -136,6 +136,8 @@ class Nesting:
                 by = (*by, name)
         is_replicated = records.n_unique(by) < len(records)
         for name in names:
+            if name not in self.determined and _pools_checks(records, ids.name, name):
+                self.determined[name] = Determined(by[:1], _commonest(records, ids.name, name)[0])
             if name in self.determined or not determines(records, by, name):
                 continue
             usual, share, others_are_single = _commonest(records, ids.name, name)
@@ -175,6 +177,17 @@ def _commonest(records: pl.DataFrame, ids: str, name: str) -> tuple[Any, float, 
     counts = counts.sort("len", "value", descending=True)
     share = counts["len"][0] / records[ids].n_unique()
     return counts["value"][0], share, bool((counts["len"][1:] == 1).all())
+
+
+def _pools_checks(records: pl.DataFrame, ids: str, name: str) -> bool:
+    """Whether one id stands for all the checks: it alone has the factor's several other levels,
+    while all other ids share one level."""
+    if name.startswith(COVARIATE):
+        return False
+    is_entry = records[name] == _commonest(records, ids, name)[0]
+    checks, entries = records.filter(~is_entry), records[ids].filter(is_entry)
+    is_one_id = checks[ids].n_unique() == 1 and checks[name].n_unique() > 1
+    return is_one_id and entries.n_unique() > 1 and not (entries == checks[ids][0]).any()
 
 
 def _names_checks(records: pl.DataFrame, ids: str, name: str) -> bool:

@@ -325,7 +325,9 @@ def _columns_of(model: Model, term: str) -> tuple[str, ...]:
         re.sub(r"^(?:factor|C)\((.*)\)$", r"\1", own.strip()).strip("`") for own in term.split(":")
     ]
     for name in set(names) & model.covariates.keys() - set(known):
-        raise InputError(f"'{name}' is a covariate, and has no levels. at= sets its value.")
+        raise InputError(
+            f"'{name}' is a covariate, and has no levels. In Python, at= sets its value."
+        )
     choices = list(dict.fromkeys([*known, *of_terms]))
     chosen = (choose("factor or random term", name, choices) for name in names)
     return tuple(

@@ -103,7 +103,7 @@ def _spaces_if_extreme(analysis: Analysis, trait: int) -> tuple[NullSpace, NullS
     seen = model.residual.host_observed[:, trait]
     if (informative == seen).all():
         return None
-    if (informative == used).all() or not informative.any():
+    if (informative == used).all():
         return NullSpace(model, trait, seen), analysis.null_space(trait)
     return NullSpace(model, trait, seen), NullSpace(without_extremes(model)[0], trait, informative)
 
@@ -128,6 +128,8 @@ def _with_extreme_levels(
         return numbers | {"p": float(chdtrc(df, statistic)), "note": note}
     is_alone = len(analysis.model.traits) == 1
     remedy = f"To include them, join levels{'' if is_alone else ', or fit this trait alone'}."
+    if not informative.has_records.any():
+        cause, remedy = "every record is fitted as certain", "Drop the term that separates them."
     if wald_df == 0:
         untested = {"df": 0, "denominator_df": None, "f": None, "p": None}
         return untested | {"note": f"{cause}, which leaves nothing for a Wald test. {remedy}"}

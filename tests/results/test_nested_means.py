@@ -163,3 +163,23 @@ def test_differences_between_checks():
     pair = jb.differences(fit, "gen", levels=["A", "B"])
     assert pair["difference", "std_error"].row(0) == pytest.approx((first - second, 1))
     assert "check" in pair["note"][0]
+
+
+def test_one_id_may_stand_for_all_the_checks():
+    entry = pl.when(pl.col("check") == "new").then("gen").otherwise(pl.lit("Checks"))
+    records = augmented(1).with_columns(entry=entry)
+    table = means_table(analysed("y ~ check + iid(entry)", records), "entry")
+    new = records.filter(check="new")["y"]
+    expected = [plain_means(records, "check")[:2].mean(), *(new + new.mean()) / 2]
+    np.testing.assert_allclose(table["mean"], expected)
+    assert "average=" not in table["note"][0]  # The command prints the note, and has no such flag.
+
+
+def test_related_lines_include_their_family_in_the_means_that_the_note_names():
+    rows = [(f"F{line // 2}", f"L{line}") for line in range(4)] * 2
+    records = with_yields(rows, "family line")
+    pedigree = {"id": ["L0", "L1", "L2", "L3"], "sire": list("aabb"), "dam": list("ccdd")}
+    analysis = analysed("y ~ family + animal(line)", records, pedigree=pedigree)
+    assert '"family:line"' in means_table(analysis, "line")["note"][0]
+    table = means_table(analysis, "family:line", ["F0:L0", "F0:L1"])
+    assert table["mean"].mean() == pytest.approx(plain_means(records, "family")[0])
