@@ -9,8 +9,8 @@ from jaxblup.model.terms import Formula, RandomSpec
 from jaxblup.table import Table
 
 _PLACE = re.compile(
-    r"(site|loc|location|env|environment|trial|field|farm|station|study|experiment|expt)s?"
-    r"[ _.]?(id|name|code|no)?",
+    r"(site|loc|location|locality|place|env|environment|trial|field|farm|station|study|experiment"
+    r"|expt)s?[ _.]?(id|db_?id|name|code|no)?",
     re.IGNORECASE,
 )
 _LEAST_OVERLAP = 0.5  # of the plots outside the largest field
