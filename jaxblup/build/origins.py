@@ -35,7 +35,7 @@ def _has_distant_covariate(term: RandomTerm, about: TermDescription, observed: H
         is_used, first = observed[:, [trait for trait, _, _ in part.links]].any(axis=1), 0
         for coding in source.regressors.codings if source.regressors else ():
             if is_used.any() and [v.kind for v in coding.product if v.kind != "factor"] == ["lin"]:
-                x = sum(part.regressor(first + c) for c in range(coding.size))[is_used]
+                x = np.asarray(part.values)[is_used, first : first + coding.size].sum(axis=1)
                 if x.all() and np.ptp(x) > 0 and abs(x.mean()) > FAR_FROM_ZERO * x.std():
                     return True
             first += coding.size

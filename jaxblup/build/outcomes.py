@@ -144,7 +144,7 @@ def _warn_of_alphabetical_order(column: str, names: list[str]) -> None:
     if len(names) > 2 and names == sorted(names) and names != in_range_order(names):
         warn(
             f"The classes of '{column}' are taken in alphabetical order: {listing(names)}. Every "
-            f'estimate depends on it, so list them yourself, as in ordinal({column}, '
+            f"estimate depends on it, so list them yourself, as in ordinal({column}, "
             'order="lowest, ..., highest").',
             DataWarning,
         )

@@ -21,6 +21,8 @@ def completed(matrix: HostMatrix, is_open: Pairs) -> HostMatrix:
     Each effect in turn is regressed on those with which its covariance is known, and the regression
     gives its other covariances. No such step lowers the determinant or makes the matrix indefinite.
     """
+    if not (is_open.any() and np.isfinite(matrix).all()):
+        return matrix
     deviations = np.sqrt(np.where(matrix.diagonal() > 0, matrix.diagonal(), 1))
     scale, is_other = np.outer(deviations, deviations), ~np.eye(len(matrix), dtype=bool)
     is_open = is_open & is_other
@@ -29,7 +31,7 @@ def completed(matrix: HostMatrix, is_open: Pairs) -> HostMatrix:
         correlations = matrix / scale
     for _ in range(_MOST_SWEEPS):
         before = correlations.copy()
-        for effect in np.flatnonzero(is_open.any(axis=1)):
+        for effect in np.flatnonzero(is_open.any(axis=1)).tolist():
             _regress(correlations, is_open, effect, is_other[effect])
         if abs(correlations - before).max() < _NEGLIGIBLE:
             break

@@ -76,7 +76,7 @@ class NullSpace:
         """Columns count as aliased when rounding is all that parts them."""
         directions = self.directions(_TRIED)
         left = abs((directions * (self.gram @ directions)).sum(axis=0)).max()
-        return max(_LEAST_TOLERANCE, 30 * (left / (self._total or 1)) ** 0.5)
+        return max(_LEAST_TOLERANCE, 30 * (left / self._total) ** 0.5)
 
     def can_estimate(self, functions: Functions) -> HostMask:
         """As far as they concern this trait."""

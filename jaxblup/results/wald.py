@@ -22,6 +22,7 @@ from jaxblup.results.extreme_tests import likelihood_ratio
 
 _SCHEMA = {"term": pl.String, "df": pl.Int64, "denominator_df": pl.Float64, "f": pl.Float64}
 _SCHEMA |= {"p": pl.Float64, "trait": pl.String, "note": pl.String}
+_UNTESTED = {"df": 0, "denominator_df": None, "f": None, "p": None}
 
 
 class _Term(NamedTuple):
@@ -112,6 +113,9 @@ def _with_extreme_levels(
     analysis: Analysis, space: NullSpace, informative: NullSpace, name: str
 ) -> dict[str, Any]:
     """What changes in a term's row, if its Wald test lacks columns without a finite estimate."""
+    if not informative.has_records.any():
+        note = "not tested, as the fixed terms separate the classes in all records"
+        return _UNTESTED | {"note": note}
     (df, columns, above), (wald_df, *_) = (_extent(analysis, s, name) for s in (space, informative))
     is_lost = space.has_records & ~informative.has_records
     is_in_test = np.isin(np.arange(len(is_lost)), np.concatenate([columns, above]))
@@ -128,11 +132,8 @@ def _with_extreme_levels(
         return numbers | {"p": float(chdtrc(df, statistic)), "note": note}
     is_alone = len(analysis.model.traits) == 1
     remedy = f"To include them, join levels{'' if is_alone else ', or fit this trait alone'}."
-    if not informative.has_records.any():
-        cause, remedy = "every record is fitted as certain", "Drop the term that separates them."
     if wald_df == 0:
-        untested = {"df": 0, "denominator_df": None, "f": None, "p": None}
-        return untested | {"note": f"{cause}, which leaves nothing for a Wald test. {remedy}"}
+        return _UNTESTED | {"note": f"{cause}, which leaves nothing for a Wald test. {remedy}"}
     return {"note": f"{cause}; the test leaves those out, however much they differ. {remedy}"}
 
 

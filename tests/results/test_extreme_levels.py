@@ -107,9 +107,8 @@ def test_an_average_says_which_level_it_leaves_out():
     assert "over trt leaves out C" in table["note"][0]
 
 
-def test_a_covariate_that_separates_all_records_is_tested():
+def test_a_covariate_that_separates_all_records_gets_no_wald_test():
     records = pl.DataFrame({"x": np.arange(-9.5, 10)})
     records = records.with_columns(y=1 * (pl.col("x") > 0))
     table = wald_table(analysed("binomial(y) ~ lin(x)", records), 100)
-    assert table["f"][0] == pytest.approx(40 * np.log(2), rel=1e-4)
-    assert "likelihood-ratio" in table["note"][0]
+    assert table["p"][0] is None and "separate the classes" in table["note"][0]
