@@ -1,7 +1,6 @@
 """Files that a release stored open, and resume, in every later one."""
 
 import json
-import os
 import shutil
 
 import jax
@@ -17,6 +16,9 @@ FOLDER = ROOT / "tests/released"
 RUNS = json.loads((FOLDER / "runs.json").read_text())
 # A threshold fit, a grid, a marker single step and a reduced-rank fit.
 KINDS = ("classes", "grid", "markers", "factor")
+SMALL, LARGE = "small", "beside the reference data"
+# The large marker run has minutes of samples left, so only its checkpoints are tried.
+RESUMED = [(SMALL, kind) for kind in KINDS] + [(LARGE, kind) for kind in KINDS if kind != "markers"]
 
 
 @pytest.fixture(autouse=True)
@@ -40,10 +42,10 @@ def restored(monkeypatch):
     return names
 
 
-@pytest.fixture(params=["small", "beside the reference data"])
+@pytest.fixture(params=[SMALL, LARGE])
 def later_runs(request, monkeypatch):
     """The folder of the runs of each kind, which becomes the working directory."""
-    is_ours = request.param == "small"
+    is_ours = request.param == SMALL
     home = FOLDER if is_ours else request.getfixturevalue("reference").parent / "released"
     if not (folder := home / "c6a74dd").exists():
         pytest.skip("the released runs are not beside the reference data")
@@ -58,7 +60,7 @@ def copy_checkpoints(run, target):
         shutil.copyfile(file, target / "checkpoints" / file.name)
 
 
-def assert_same_results(ours, theirs, tolerance=1e-6, of_samples=1e-4):
+def assert_same_results(ours, theirs, tolerance=1e-6):
     new, old = (json.loads((folder / "fit.json").read_text()) for folder in (ours, theirs))
     assert new["format"] == 1 and old.keys() <= new.keys()
     for name, matrix in old["variances"].items():
@@ -67,8 +69,8 @@ def assert_same_results(ours, theirs, tolerance=1e-6, of_samples=1e-4):
     assert new["id"].equals(old["id"])
     for column in set(old.columns) & set(new.columns) - {"id"}:
         # The samples are solved to 1e-4, and the release started those solves from zero.
-        own = max(tolerance, of_samples) if column.startswith(("pev", "reliability")) else tolerance
-        np.testing.assert_allclose(new[column], old[column], atol=own, err_msg=column)
+        allowed = 1e-4 if column.startswith(("pev", "reliability")) else tolerance
+        np.testing.assert_allclose(new[column], old[column], atol=allowed, err_msg=column)
 
 
 @pytest.mark.parametrize("name", RUNS)
@@ -120,25 +122,20 @@ def test_the_gryphon_run_resumes(reference, command, tmp_path, restored):
     assert VarianceFile(released / "fit.json").variances.keys() == {"animal", "residual"}
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize(("later_runs", "kind"), RESUMED, indirect=["later_runs"])
 def test_each_kind_of_run_resumes(command, tmp_path, later_runs, restored, kind):
-    if kind == "markers" and not os.environ.get("JAXBLUP_SLOW"):
-        pytest.skip("its sampler takes minutes; JAXBLUP_SLOW=1 runs it")
     copy_checkpoints(later_runs / kind, tmp_path)
     words = json.loads((later_runs / "runs.json").read_text())[kind]
     status, _, errors = command("fit", *words, "--out", tmp_path, "--resume")
     assert status == 0 and restored == {"reml", "pev"}, errors
-    # The markers' draws pass through a sketch in float32, whose signs follow the compiler's
-    # rounding. The remaining samples may so be others, and agree only within their error.
-    samples = int(words[words.index("--samples") + 1])
-    of_samples = 2 / samples**0.5 if kind == "markers" else 1e-4
-    assert_same_results(tmp_path, later_runs / kind, of_samples=of_samples)
+    assert_same_results(tmp_path, later_runs / kind)
 
 
 class AcceptedError(Exception):
     """The run has its saved samples back."""
 
 
+@pytest.mark.parametrize("later_runs", [LARGE], indirect=True)
 def test_the_checkpoints_of_a_marker_single_step_are_accepted(tmp_path, later_runs, restored):
     """It resumes REML to the end, and stops before the sampler of the PEV is compiled."""
 
