@@ -12,9 +12,9 @@ from jaxblup.exact.planning import exact_route
 from jaxblup.exceptions import ConvergenceWarning, InputError, warn
 from jaxblup.inference.error_contrasts import have_same_contrasts
 from jaxblup.inference.fit import Fit
+from jaxblup.inference.nested_variances import require_nested_terms, require_nested_weights
 from jaxblup.inference.probes import error_of_mean
 from jaxblup.model.fingerprint import fingerprint_of, require_same
-from jaxblup.model.model import Model
 from jaxblup.model.named import parameters_of
 from jaxblup.model.terms import RandomSpec
 
@@ -45,8 +45,9 @@ def likelihood_ratio_test(null: Fit, full: Fit) -> LikelihoodRatio:
 
     Args:
         null, full: Fits with the same records, weights and fixed effects, whose covariates are in
-            the same units. Monte Carlo fits should have one key; if their error could turn the test
-            at 5%, that is a warning. Fits by "laplace" may differ in their fixed effects too.
+            the same units. A random term of both needs the same levels and relatives. Monte Carlo
+            fits should have one key; if their error could turn the test at 5%, that is a warning.
+            Fits by "laplace" may differ in their fixed effects too.
 
     Returns:
         A named tuple: statistic, df, p_value, and mixture, the weight of each χ² by its degrees of
@@ -94,7 +95,7 @@ def likelihood_ratio_test(null: Fit, full: Fit) -> LikelihoodRatio:
 
 
 def _require_comparable(null: Fit, full: Fit) -> None:
-    """Refuse two fits whose likelihoods are not of the same data."""
+    """Refuse two fits that are not of the same data, or whose models are plainly not nested."""
     if null.model.families != full.model.families:
         raise InputError("The fits must have the same families and links; compare their AIC.")
     first, second = (fingerprint_of(fit.model, "response") for fit in (null, full))
@@ -109,23 +110,8 @@ def _require_comparable(null: Fit, full: Fit) -> None:
             "covariate has other units or values, or a factor has other levels. Fit both models "
             "to one table."
         )
-    _require_nested_weights(null.model, full.model)
-
-
-def _require_nested_weights(null: Model, full: Model) -> None:
-    """The second model's residual variances can make up for other weights only if the ratio of the
-    weights is the same for all records of a trait and a residual class."""
-    rows = np.argsort(null.order)[np.asarray(full.order)]
-    ratios = null.residual.host_weights[rows] / full.residual.host_weights
-    classes = np.asarray(full.residual.pattern_class)[np.asarray(full.residual.pattern)]
-    for ratio, seen in zip(ratios.T, full.residual.host_observed.T):
-        of_class = np.ones(len(full.residual.names))
-        of_class[classes[seen]] = ratio[seen]
-        if not np.allclose(ratio[seen], of_class[classes[seen]], 1e-5, 0):
-            raise InputError(
-                "The fits have other weights, so the first is not nested in the second. Give both "
-                "the same weights, or compare their AIC."
-            )
+    require_nested_weights(null.model, full.model)
+    require_nested_terms(null.model, full.model)
 
 
 def _error_of_difference(null: Fit, full: Fit) -> float:
