@@ -70,8 +70,8 @@ class Centring(eqx.Module):
                 size = len(found.basis)
                 for first in first_effects:
                     place = identity[first : first + size].astype(found.basis.dtype)
-                    basis = basis + is_far * _change_at(place, found.basis)
-                    inverse = inverse + is_far * _change_at(place, found.inverse)
+                    basis = basis + _change_at(place, found.basis, is_far)
+                    inverse = inverse + _change_at(place, found.inverse, is_far)
             if basis is not identity:
                 bases[term.name], inverses[term.name] = basis, inverse
         return cls(bases, inverses)
@@ -167,9 +167,10 @@ def _orthogonalise(values: Values) -> Orthogonalised:
     return Orthogonalised(basis, inverse, shares.min() ** -0.5)
 
 
-def _change_at(place: Any, block: Square) -> Square:
-    """block − I, in the rows and columns that the rows of `place` select."""
-    return contract("ca,cd,db->ab", place, block - np.eye(len(block), dtype=block.dtype), place)
+def _change_at(place: Any, block: Square, is_wanted: Any) -> Square:
+    """block − I, in the rows and columns that the rows of `place` select, or else zeros."""
+    change = namespace(block).where(is_wanted, block - np.eye(len(block), dtype=block.dtype), 0)
+    return contract("ca,cd,db->ab", place, change, place)
 
 
 def _transformed(variances: Mapping[str, Any], by: Mapping[str, Square]) -> dict[str, Any]:
