@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import polars as pl
@@ -15,7 +15,7 @@ from jaxblup.build.structure_check import require_interface
 from jaxblup.build.structures import Relatives
 from jaxblup.covariance.among_effects import EffectCovariance
 from jaxblup.covariance.base import Covariance
-from jaxblup.exceptions import InputError, listing
+from jaxblup.exceptions import InputError, flag, listing
 from jaxblup.formula.meaning import parse_formula
 from jaxblup.genotypes.genotypes import Genotypes
 from jaxblup.io.argument_types import COLUMN, NUMBER, WORDS, Kind, dict_of, instance_of, takes
@@ -70,12 +70,12 @@ def read_pedigree(
     """
     return compile_pedigree(
         read_table(source, "pedigree", roles_named, as_words(missing)),
-        inbreeding=inbreeding,
+        inbreeding=flag("inbreeding", inbreeding),
         groups=as_words(groups),
         group_by=as_words(group_by),
         group_variance=group_variance,
         born=born,
-        repair=repair,
+        repair=flag("repair", repair),
     )
 
 
@@ -84,6 +84,8 @@ def _is_labelled(pair: Any) -> bool:
 
 
 def _names_columns(weights: Any) -> bool:
+    if isinstance(weights, Iterator):  # looking at its names would use them up
+        return True
     columns = weights.values() if isinstance(weights, Mapping) else weights
     return isinstance(columns, Iterable) and all(isinstance(c, str | None) for c in columns)
 

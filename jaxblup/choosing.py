@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from jaxblup.api import as_matrix, read_pedigree
-from jaxblup.exceptions import InputError
+from jaxblup.exceptions import InputError, flag
 from jaxblup.inference.analysis import Analysis
 from jaxblup.inference.fit import Fit
 from jaxblup.io.matrices.read import Matrix, MatrixSource
@@ -63,6 +63,7 @@ def optimum_contributions(
     """
     if (pedigree is None) == (matrix is None):
         raise InputError("Give either a pedigree or a matrix.")
+    kinship = None if kinship is None else flag("kinship", kinship)
     if kinship is not None and matrix is None:
         raise InputError("--kinship (kinship=) describes a matrix; leave it out with a pedigree.")
     if fit is None and (max_error_variance is not None or index is not None):

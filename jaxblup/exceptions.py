@@ -136,3 +136,12 @@ def at_least(what: str, value: int, least: int) -> int:
     if value != int(value) or value < least:
         raise InputError(f"{what} must be a whole number of at least {least}, not {value}.")
     return int(value)
+
+
+def flag(what: str, value: object) -> bool:
+    """`value` as True or False. Text is refused, since "no" would count as true."""
+    is_single = getattr(value, "shape", None) == () or not isinstance(value, Iterable)
+    if isinstance(value, str) or not is_single:
+        shown = repr(value) if isinstance(value, str) else f"this {type(value).__name__}"
+        raise InputError(f"{what} must be True or False, not {shown}.")
+    return bool(value)

@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 from jaxblup.arrays import cast, in_float64, to_device, to_host
+from jaxblup.exceptions import flag
 
 Holder = TypeVar("Holder")
 End = float | Callable[[Any], float]
@@ -70,6 +71,7 @@ def parameter(lower: End = -math.inf, upper: End = math.inf, *, closed: bool = F
         >>> Uneven(2).diagonal().tolist()
         [1.0, 2.0]
     """
+    closed = flag("closed", closed)
     return eqx.field(converter=_as_arrays, metadata={_RANGE: (lower, upper, closed)})
 
 

@@ -37,7 +37,7 @@ COLUMN = instance_of("the name of one column", str)
 LABELS = instance_of("a list of labels", Iterable)
 NUMBER = Kind("a number", lambda x: isinstance(x, Real) or getattr(x, "shape", None) == ())
 PATH = instance_of("a path", str | os.PathLike)
-WORDS = instance_of("a word or a number, or a list of them", int | float | Iterable)
+WORDS = instance_of("a word or a number, or a list of them", Real | Iterable)
 
 
 def require(name: str, value: Any, kind: Kind) -> None:

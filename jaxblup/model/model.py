@@ -200,22 +200,20 @@ class Model(eqx.Module):
             weights = self._like(weights, self.y[:, 0], "weights")[:, None]
         if is_concrete(weights) and not (np.asarray(weights) > 0).all():
             raise InputError("Weights must be positive. with_observed leaves records out.")
+        if is_concrete(weights) and np.isinf(np.asarray(weights)).any():
+            raise InputError("Weights must be finite. A large one makes a record nearly exact.")
         residual = replace(self.residual, weights=take(weights, self.order))
         return rewhitened(self, replace(self, residual=residual))
 
     def with_covariate(self, column: str, values: Float[ArrayLike, " records"]) -> "Model":
         """The model with other (records,) values of a covariate. Its polynomials keep their
         coefficients. The fixed effects that can be estimated are found again, and the others are
-        set to zero.
+        set to zero. A value may be missing where no observed trait needs it.
         """
         old = self.covariates[choose("covariate", column, list(self.covariates))]
         covariates = {**self.covariates, column: self._like(values, old, "covariate")}
         if is_concrete(covariates[column]):
-            if not np.isfinite(np.asarray(covariates[column])).all():
-                raise InputError(
-                    f"Some values of '{column}' are missing or infinite. Give any number for such "
-                    "a record, and leave it out with with_observed."
-                )
+            covariates[column] = self._without_gaps(column, covariates[column])
             used = self.description.formula.columns()
             for transform in {v.transform for v in used if v.column == column and v.transform}:
                 if outside_domain(transform, np.asarray(covariates[column])).any():
@@ -238,6 +236,21 @@ class Model(eqx.Module):
         fixed_terms = tuple(map(fixed_anew, self.fixed.terms, self.description.fixed.codings))
         fixed, terms = replace(self.fixed, terms=fixed_terms), tuple(map(random_anew, self.terms))
         return realiased(self, replace(self, fixed=fixed, terms=terms, covariates=covariates))
+
+    def _without_gaps(self, column: str, values: Float[Array, " records"]) -> Array:
+        """A covariate's new values, with the old ones in the gaps that no observed trait needs."""
+        is_gap = ~np.isfinite(np.asarray(values))
+        if not is_gap.any():
+            return values
+        if is_concrete((self.order, self.residual.seen, self.residual.pattern)):
+            equations = self.description.formula.equations
+            is_user = [any(v.column == column for v in one.variables()) for one in equations]
+            if not self.residual.host_observed[is_gap[np.asarray(self.order)]][:, is_user].any():
+                return jnp.where(is_gap, self.covariates[column], values)
+        raise InputError(
+            f"Some values of '{column}' are missing or infinite. Leave those records out with "
+            "with_observed first."
+        )
 
     def with_structure(self, term: str, structure: Covariance) -> "Model":
         """The model with another covariance structure over the same levels, as when the

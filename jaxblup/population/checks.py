@@ -29,12 +29,6 @@ def between(what: str, value: Any, least: float, most: float) -> float:
     return float(value)
 
 
-def flag(what: str, value: Any) -> bool:
-    if isinstance(value, str):  # "no" would count as true
-        raise InputError(f"{what} must be True or False, not {value!r}.")
-    return bool(value)
-
-
 def age_range(what: str, ages: Any) -> tuple[int, int]:
     if not (isinstance(ages, tuple | list) and len(ages) == 2):
         raise InputError(f"{what} must be the youngest and the oldest age, not {ages!r}.")

@@ -5,8 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
-from jaxblup.exceptions import InputError
-from jaxblup.population.checks import age_range, between, flag, whole
+from jaxblup.exceptions import InputError, flag
+from jaxblup.population.checks import age_range, between, whole
 
 
 def _store(options: Any, **checked: Any) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxblup import limits
-from jaxblup.exceptions import InputError
+from jaxblup.exceptions import InputError, flag
 from jaxblup.pedigree.tracing import Parents
 from jaxblup.population.causal import CausalLoci
 from jaxblup.population.checks import between, given_or_default, whole
@@ -93,7 +93,7 @@ def simulate_population(
     genes: Infinitesimal | CausalLoci = Infinitesimal(cohorts, genetic, rng)
     if genome is not None:
         genes = CausalLoci(cohorts, genetic, genome, seed, rng)
-    parents, values = _breed(matings, genes, errors, selection)
+    parents, values = _breed(matings, genes, errors, flag("selection", selection))
 
     records = record(cohorts, values, errors, recording, rng)
     pedigree = pedigree_frame(cohorts, parents)

@@ -10,7 +10,7 @@ from jaxtyping import PRNGKeyArray
 from jaxblup.arrays import is_concrete, namespace, off_device, on_device
 from jaxblup.derivatives import without_derivatives
 from jaxblup.exact.planning import exact_is_cheap
-from jaxblup.exceptions import choose
+from jaxblup.exceptions import choose, flag
 from jaxblup.model.index import IndexWeights
 from jaxblup.model.model import Model
 from jaxblup.model.named import at_variances
@@ -104,7 +104,7 @@ def pev(
     if moments is not None and is_concrete(moments) and not is_concrete((model, variances)):
         model, variances = without_derivatives((model, variances), message=_CONSTANT_MOMENTS)
     model, variances = at_variances(model, variances)
-    wanted = Wanted(blocks, mendelian, index)
+    wanted = Wanted(flag("blocks", blocks), flag("mendelian", mendelian), index)
     views = wanted.views(model, variances)
     resources = Resources(batch, memory, mesh, float32)
     choose("error", error, ERRORS)

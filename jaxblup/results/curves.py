@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from jaxblup.arrays import HostMatrix, HostVector, to_host
 from jaxblup.build.records import check_domain
-from jaxblup.exceptions import DataWarning, InputError, choose, listing, one_of, warn
+from jaxblup.exceptions import DataWarning, InputError, choose, flag, listing, one_of, warn
 from jaxblup.inference.fit import Fit
 from jaxblup.inference.observed_scale import on_the_link
 from jaxblup.inference.ratios import AverageRecord, Ratio, Weights, total_of
@@ -82,7 +82,7 @@ def variance_curve(
         >>> jb.variance_curve(jb.reml(curved, fixed=given), {"age": 10})["heritability"].round(2)[0]
         0.4
     """
-    return curve_table(fit.model, fit.variances, fit, at, summed, lasting)
+    return curve_table(fit.model, fit.variances, fit, at, flag("summed", summed), lasting)
 
 
 def curve_table(

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import polars as pl
 
-from jaxblup.exceptions import InputError, choose
+from jaxblup.exceptions import InputError, choose, flag
 from jaxblup.genotypes.genotypes import HIGHEST_PLOIDY
 from jaxblup.genotypes.packing import Codes
 from jaxblup.genotypes.scale import Scale
@@ -25,6 +25,7 @@ class Reading:
     vcf_field: str = "auto"
 
     def __post_init__(self) -> None:
+        flag("family_ids", self.family_ids)
         choose("genotype coding", self.coding, ("auto", "012", "-101", "01"))
         choose("VCF field", self.vcf_field, ("auto", "GT", "DS"))
         if self.ploidy is not None and self.ploidy not in range(1, HIGHEST_PLOIDY + 1):

@@ -14,7 +14,7 @@ from jaxtyping import ArrayLike
 from jaxblup.arrays import HostIndex
 from jaxblup.covariance.base import Covariance
 from jaxblup.covariance.supplied import supplied
-from jaxblup.exceptions import DataWarning, InputError, warn
+from jaxblup.exceptions import DataWarning, InputError, flag, warn
 from jaxblup.io.matrices import pairs, square
 from jaxblup.io.matrices.ids import Ids, as_labels, find_ids, row_labels, row_numbers
 from jaxblup.io.matrices.square import Values
@@ -65,6 +65,7 @@ def read_matrix(
         >>> structure.size
         2
     """
+    inverse = flag("inverse", inverse)
     labels, values = read_values(source, ids, "the matrix")
     return Matrix(labels, supplied(values, str(as_file(source) or "the matrix"), inverse))
 

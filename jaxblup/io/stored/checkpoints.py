@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 from jaxblup.codec import DAMAGE, Archive
-from jaxblup.exceptions import DataWarning, InputError, listing, warn
+from jaxblup.exceptions import DataWarning, InputError, flag, listing, warn
 from jaxblup.io.argument_types import NUMBER, PATH, takes
 from jaxblup.io.output import writing
 from jaxblup.io.stored.early_checkpoints import early_stamp, how_to_resume
@@ -52,7 +52,7 @@ class Checkpoints:
     def __init__(
         self, folder: str | os.PathLike[str], *, resume: bool = True, every: float = 60.0
     ) -> None:
-        self.folder, self.every, self._current = Path(folder), every, resume
+        self.folder, self.every, self._current = Path(folder), every, flag("resume", resume)
         self._saved_at = time.monotonic()
         self._waiting: dict[str, tuple[Origin, Mapping[str, Any]]] = {}
 

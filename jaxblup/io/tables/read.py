@@ -104,7 +104,8 @@ def as_words(given: Any) -> list[str]:
     """One value or several, as text."""
     if given is None:
         return []
-    return [str(given)] if isinstance(given, str | int | float) else [str(word) for word in given]
+    is_single = isinstance(given, str | int | float) or getattr(given, "shape", None) == ()
+    return [str(given)] if is_single else [str(word) for word in given]
 
 
 def require_distinct(labels: pl.Series, source: str, what: str) -> None:
