@@ -1,6 +1,7 @@
 """Random combinations of every kind of term, with their dense design written out by hand."""
 
 import warnings
+from typing import NamedTuple
 
 import numpy as np
 from dense import (
@@ -16,8 +17,51 @@ from dense import (
 )
 
 import jaxblup as jb
+from jaxblup.exact.solution import exact_solution
+from jaxblup.model.named import at_variances
 
 GENETIC = ("direct", "maternal", "regression", "sire", "sire_mgs")
+
+
+class Shape(NamedTuple):
+    """The parts of a model that `random_problem` would otherwise draw."""
+
+    terms: tuple[str, ...]  # those of each trait, beside the mean and the genetic term
+    diagonal_litter: bool = False
+    residual_classes: bool = False
+    record_weights: bool = False
+
+
+# Each new shape of model costs seconds of compiling for every program that meets it. So tests of
+# the iterative route take one of these, which between them have every feature.
+CATALOGUE = {
+    "maternal": {
+        "shape": Shape(("factor(pen) age litter", "factor(herd)"), residual_classes=True),
+        "groups": "fixed",
+        "trait_weights": True,
+    },
+    "regression": {
+        "shape": Shape(("factor(herd) pe", "factor(herd) factor(pen) pe"), record_weights=True),
+        "groups": "random",
+    },
+    "sire_mgs": {
+        "shape": Shape(("age pe", "litter"), diagonal_litter=True, record_weights=True),
+        "groups": False,
+    },
+}
+
+
+def catalogue_problem(genetic, seed=0, **options):
+    """Two traits in the catalogue's shape for this genetic term. The seed, the heritability and
+    the scales change only the data, so they need no new program."""
+    defaults = {"traits": 2, "genetic": genetic, "heritability": 0.4, "scales": [1, 1]}
+    return random_problem(seed, **(defaults | CATALOGUE[genetic] | options))
+
+
+def host_solution(model, variances):
+    """The solution from an exact factor, which compiles nothing. It serves a test whose subject
+    is not the iterative solver."""
+    return exact_solution(*at_variances(model, variances), None)
 
 
 def random_problem(
@@ -31,9 +75,14 @@ def random_problem(
     animals=30,
     scales=None,
     trait_weights=False,
+    shape=None,
 ):
     """What is not given is drawn. `groups` is False, "fixed" or "random"."""
     rng = np.random.default_rng(seed)
+
+    def has(chance, given):
+        return given if shape else rng.random() < chance
+
     traits = traits or int(rng.integers(1, 4))
     genetic = genetic or GENETIC[seed % len(GENETIC)]
     heritability = heritability or [1e-4, 0.3, 0.99][seed % 3]
@@ -61,11 +110,8 @@ def random_problem(
         "sire": ("animal(sire)", [of(sire)]),
         "sire_mgs": ("sire_mgs(sire, mgs)", [of(sire) + of(mgs) / 2]),
     }
-    main, used, diagonal = (
-        "sire" if genetic == "sire_mgs" else "animal",
-        np.unique(animal),
-        rng.random() < 0.5,
-    )
+    main, used = "sire" if genetic == "sire_mgs" else "animal", np.unique(animal)
+    diagonal = has(0.5, shape and shape.diagonal_litter)
     option = ', cov="diagonal"' * diagonal
     random = {
         main: genetic_terms[genetic],
@@ -91,10 +137,11 @@ def random_problem(
     }
     equations, fixed = [], []
     for trait in range(traits):
-        own = [name for name in fixed_terms if rng.random() < 0.6]
+        wanted = shape.terms[trait].split() if shape else []
+        own = [name for name in fixed_terms if has(0.6, name in wanted)]
         fixed.append(np.hstack([np.ones((records, 1)), *(fixed_terms[name] for name in own)]))
         for name, (text, designs) in random.items():
-            if name == main or rng.random() < 0.45:
+            if name == main or has(0.45, name in wanted):
                 own.append(text)
                 terms[name].effects += [(trait, design) for design in designs]
                 regression = [np.full(records, 0.5**0.5), 1.5**0.5 * t]
@@ -118,10 +165,10 @@ def random_problem(
     problem = Problem("; ".join(equations), data, y, fixed, terms, variances)
     problem.options = {"pedigree": _read(pedigree, options)}
     classes = ["residual"]
-    if rng.random() < 0.4:
+    if has(0.4, shape and shape.residual_classes):
         data["parity"] = problem.classes = rng.choice(["first", "later"], records)
         problem.options["residual_by"], classes = "parity", ["residual:first", "residual:later"]
-    if rng.random() < 0.5:
+    if has(0.5, shape and shape.record_weights):
         data["weight"] = problem.weights = rng.uniform(0.3, 3, records)
         problem.options["weights"] = "weight"
     if trait_weights:

@@ -12,7 +12,7 @@ import pytest
 import scipy.optimize
 from conftest import ROOT
 from dense import Answer, animal_problem
-from problems import random_problem
+from problems import catalogue_problem, random_problem
 
 import jaxblup as jb
 from jaxblup.estimation.likelihood import probe_arguments
@@ -40,13 +40,20 @@ def test_the_logarithm_of_a_matrix():
 
 
 @pytest.mark.parametrize("seed", [1, 6])
-def test_values_of_random_models(seed):
+def test_exact_values_of_random_models(seed):
     problem = random_problem(seed, heritability=0.3, trait_weights=seed == 6)
     model, other = problem.build(), {name: 1.5 * v for name, v in problem.variances.items()}
     other[problem.main] = problem.variances[problem.main] / 2
     exact = jb.log_likelihood(model, problem.variances)
     gap = Answer(problem).loglik - Answer(problem, other).loglik
     assert exact - jb.log_likelihood(model, other) == pytest.approx(gap, abs=1e-6)
+
+
+@pytest.mark.parametrize("genetic", ["maternal", "sire_mgs"])
+def test_sampled_values_of_several_traits(genetic):
+    problem = catalogue_problem(genetic)
+    model = problem.build()
+    exact = jb.log_likelihood(model, problem.variances)
     value, probed = sampled_likelihood(
         *probe_arguments(model, as_matrices(model, problem.variances), KEY, 400)
     )
@@ -76,8 +83,7 @@ def differences(function, t, step=1e-4):
 
 @pytest.mark.parametrize("method", METHODS)
 def test_the_gradient_is_that_of_the_value(method):
-    options = {"genetic": "direct", "heritability": 0.3, "scales": [1, 3], "trait_weights": True}
-    problem = random_problem(6, traits=2, **options)
+    problem = catalogue_problem("maternal", scales=[1, 3])
     model = problem.build()
     variances, t = as_matrices(model, problem.variances), np.zeros(2 + len(problem.variances))
     both = jax.jit(jax.value_and_grad(of_everything(model, method)))
@@ -121,8 +127,10 @@ def test_second_derivatives_are_right_or_refused(one):
         return Answer(problem, dict(zip(model.variance_names, np.exp(t)))).loglik
 
     expected = differences(lambda t: differences(dense, t, 1e-3), t, 1e-3)
-    np.testing.assert_allclose(jax.hessian(on_logs(model, "exact"))(t), expected, atol=1e-4)
-    for loglik in (on_logs(model, "sampled"), on_logs(model, None, jb.reml_loss)):
+    hessian = jax.jit(jax.hessian(on_logs(model, "exact")))
+    np.testing.assert_allclose(hessian(t), expected, atol=1e-4)
+    plain = jb.build_model("y0 ~ iid(id) + iid(herd)", problem.records)  # which is quick to trace
+    for loglik in (on_logs(plain, "sampled"), on_logs(plain, None, jb.reml_loss)):
         for second in (jax.hessian, lambda f: jax.jacrev(jax.jit(jax.grad(f)))):
             with pytest.raises(jb.InputError, match="first derivatives only"):
                 jax.eval_shape(second(loglik), t)
@@ -176,14 +184,13 @@ def gryphon(reference):
     return model, {name: matrix[0][0] for name, matrix in case["expect"]["variances"].items()}
 
 
-def by_scipy(loss, t):
-    both = jax.jit(jax.value_and_grad(loss))
+def by_scipy(loss, both, t):
     result = scipy.optimize.minimize(both, t, jac=True, method="L-BFGS-B", options={"ftol": 1e-12})
     assert result.success
     return result.x
 
 
-def by_optax(loss, t):
+def by_optax(loss, both, t):
     optimiser = optax.lbfgs()
 
     def step(_, carried):
@@ -194,18 +201,26 @@ def by_optax(loss, t):
         )
         return t + change, state
 
-    t = jnp.asarray(t)
-    value, gradient = jax.value_and_grad(loss)(t)
+    value, gradient = both(t)
     state = optax.tree.set(optimiser.init(t), value=value, grad=gradient)
     return jax.lax.fori_loop(0, 15, step, (t, state))[0]
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.fixture(scope="module", params=METHODS)
+def gryphon_loss(gryphon, request):
+    """The method, its loss, and one compiled program for the loss and its gradient."""
+    loglik = on_logs(gryphon[0], request.param)
+
+    def loss(t):
+        return -loglik(t)
+
+    return request.param, loss, jax.jit(jax.value_and_grad(loss))
+
+
 @pytest.mark.parametrize("minimise", [by_scipy, by_optax])
-def test_optimisers_reach_the_published_answer(gryphon, method, minimise):
-    model, published = gryphon
-    loglik = on_logs(model, method)
-    found = np.exp(minimise(lambda t: -loglik(t), np.zeros(len(published))))
+def test_optimisers_reach_the_published_answer(gryphon, gryphon_loss, minimise):
+    (model, published), (method, loss, both) = gryphon, gryphon_loss
+    found = np.exp(minimise(loss, both, np.zeros(len(published))))
     errors = jb.reml(model, method="exact").standard_errors
     for name, value in zip(model.variance_names, found):
         slack = 0.01 if method == "exact" else 0.5  # standard errors

@@ -18,7 +18,7 @@ KEY = jax.random.key(0)
 
 @pytest.fixture(scope="module")
 def one():
-    problem = animal_problem(5, animals=80, records=200)
+    problem = animal_problem(5, animals=80, records=96)
     model = problem.build()
     return problem, model, jb.reml(model, method="exact")
 
@@ -80,7 +80,7 @@ def test_scores_and_information_are_those_of_the_dense_likelihood(seed):
 def test_other_formulations_estimate_the_same_trace(two, formulation):
     model, best = two
     state = jb.reml_init(
-        model, key=KEY, samples=500, batch=250, start=best.variances, formulation=formulation
+        model, key=KEY, samples=500, batch=32, start=best.variances, formulation=formulation
     )
     evidence = sampled_evidence(model, state)
     np.testing.assert_allclose(evidence.score / np.sqrt(np.diag(evidence.information)), 0, atol=0.2)
@@ -104,7 +104,7 @@ def test_every_algorithm_reaches_the_exact_estimates(two, options):
 def test_an_em_round_is_the_mendelian_update(one):
     problem, model, _ = one
     state = jb.reml_init(
-        model, key=KEY, method="em", samples=4000, batch=500, start=problem.variances
+        model, key=KEY, method="em", samples=4000, batch=32, start=problem.variances
     )
     answer, inverse = (
         Answer(problem, state.variances),

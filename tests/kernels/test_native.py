@@ -187,12 +187,14 @@ def test_each_processor_gets_vectors_of_its_own_width(triple, processor, instruc
 
 
 PLAINEST = """
-import jax, numpy as np, jaxblup as jb
 from llvmlite import binding
 binding.get_host_cpu_name = lambda: "x86-64"
 binding.get_host_cpu_features = lambda: binding.FeatureMap()
 from jaxblup.model import plan
 plan.LEAST_ENTRIES = 0
+"""
+EVALUATION = """
+import jax, jaxblup as jb
 population = jb.simulate_population(3000)
 formula = "weight ~ herd_year + animal(id)"
 model = jb.build_model(formula, population.records, pedigree=population.pedigree)
@@ -203,14 +205,16 @@ print(errors.pev["animal"].mean(), jb.blup(model, variances).effects["animal"].s
 
 
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="it runs code for the first x86-64")
-def test_the_plainest_processor_gives_the_answers_of_jax():
-    def answers(native):
-        environment = os.environ | {"JAXBLUP_NATIVE": native, "NUMBA_CPU_NAME": "generic"}
-        run = subprocess.run([sys.executable, "-c", PLAINEST], capture_output=True, env=environment)
-        assert not run.returncode, run.stderr.decode()
-        return np.array(run.stdout.split(), float)
-
-    np.testing.assert_allclose(answers("1"), answers("0"), rtol=1e-4)
+def test_the_plainest_processor_gives_the_answers_of_jax(monkeypatch, capsys):
+    environment = os.environ | {"JAXBLUP_NATIVE": "1", "NUMBA_CPU_NAME": "generic"}
+    words = [sys.executable, "-c", PLAINEST + EVALUATION]
+    run = subprocess.run(words, capture_output=True, env=environment)
+    assert not run.returncode, run.stderr.decode()
+    monkeypatch.setenv("JAXBLUP_NATIVE", "0")
+    with jax.enable_x64(False):
+        exec(EVALUATION, {})
+    native, of_jax = (np.array(x.split(), float) for x in (run.stdout, capsys.readouterr().out))
+    np.testing.assert_allclose(native, of_jax, rtol=1e-4)
 
 
 def test_crowded_levels_keep_their_digits_in_float32():

@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 import pytest
 from dense import Answer, animal_problem
-from problems import random_problem
+from problems import host_solution, random_problem
 
 import jaxblup as jb
 
@@ -63,7 +63,7 @@ def test_single_values_of_several_traits_with_groups_and_weights():
     errors = jb.pev(masked, problem.variances, method="exact")
     rebuilt = rest.build()
     fitted = np.asarray(jb.blup(masked, problem.variances).fitted)[rebuilt.rows]
-    expected, seen = jb.blup(rebuilt, problem.variances).fitted, ~np.isnan(rebuilt.y)
+    expected, seen = host_solution(rebuilt, problem.variances).fitted, ~np.isnan(rebuilt.y)
     np.testing.assert_allclose(fitted[seen], expected[seen], rtol=1e-5)
     assert errors.converged and (np.isnan(masked.y) == np.isnan(rest.y)).all()
     logliks = [float(jb.log_likelihood(one, problem.variances)) for one in (masked, rebuilt)]
@@ -91,7 +91,7 @@ def test_cross_validation_predicts_each_fold_from_the_others(by):
     fold = table["fold"].to_numpy()
     assert by is None or all(len(set(fold[np.array(ids) == name])) == 1 for name in ids)
     rest = without(problem, fold != 1).build()
-    expected = jb.predict(rest, jb.blup(rest, problem.variances), problem.records)["y0"]
+    expected = jb.predict(rest, host_solution(rest, problem.variances), problem.records)["y0"]
     np.testing.assert_allclose(
         table["predicted"].filter(fold == 1), expected.filter(fold == 1), 1e-5
     )

@@ -4,7 +4,14 @@ import jax
 import numpy as np
 import pytest
 from dense import Answer, Term, animal_problem, indicators, names, random_parents, tabular
-from problems import assert_same_blocks, on_the_stated_base, random_problem
+from problems import (
+    CATALOGUE,
+    assert_same_blocks,
+    catalogue_problem,
+    host_solution,
+    on_the_stated_base,
+    random_problem,
+)
 
 import jaxblup as jb
 
@@ -21,13 +28,29 @@ def assert_close(problem, model, effects, answer, tolerance=1e-5):
 
 @pytest.mark.parametrize("seed", range(15))
 def test_random_models(seed):
+    """Each formula would need a program of its own, so only three are solved by iteration."""
+    solve = jb.blup if seed in (3, 6, 14) else host_solution
     problem = random_problem(seed, trait_weights=seed % 4 == 1 or seed == 6)
     model = problem.build()
-    answer, solution = Answer(on_the_stated_base(problem)), jb.blup(model, problem.variances)
+    answer, solution = Answer(on_the_stated_base(problem)), solve(model, problem.variances)
     assert solution.converged
     assert_close(problem, model, solution.effects, answer)
     errors = jb.pev(model, problem.variances, method="exact", blocks=True)
     assert_same_blocks(problem, model, errors.blocks, answer, 1e-5)
+
+
+@pytest.mark.parametrize("genetic", CATALOGUE)
+@pytest.mark.parametrize(("seed", "heritability"), [(0, 1e-4), (1, 0.3), (2, 0.99)])
+@pytest.mark.parametrize("scales", [(1, 1), (1, 1e6)], ids=["alike", "apart"])
+def test_iteration_at_any_heritability_and_scale(genetic, seed, heritability, scales):
+    problem = catalogue_problem(genetic, seed, heritability=heritability, scales=scales)
+    model = problem.build()
+    # Fixed groups of two effects are poorly determined at a heritability near one, and the default
+    # tolerance then leaves errors of 4e-5.
+    tol = 1e-10 if (genetic, heritability) == ("maternal", 0.99) else None
+    solution = jb.blup(model, problem.variances, tol=tol)
+    assert solution.converged
+    assert_close(problem, model, solution.effects, Answer(on_the_stated_base(problem)))
 
 
 def test_fifteen_traits():
@@ -37,7 +60,7 @@ def test_fifteen_traits():
 
 
 def test_singular_matrices_are_legal():
-    problem = random_problem(4, traits=2, genetic="maternal", groups="fixed", scales=[1, 1])
+    problem = catalogue_problem("maternal")
     model, direction = problem.build(), np.array([1.0, -0.5, 0.0, 2.0])
     for matrix in (np.outer(direction, direction), np.zeros((4, 4))):
         problem.variances["animal"] = matrix
@@ -67,10 +90,8 @@ def test_a_bad_matrix_shows_the_order_of_effects(matrix, message):
 def test_classical_methods_equal_the_mixed_model(method):
     problem = random_problem(10, traits=2, groups="fixed", heritability=0.3, scales=[1, 30])
     model = problem.build()
-    solution, effects = (
-        jb.blup(model, problem.variances),
-        getattr(jb.classical, method)(model, problem.variances),
-    )
+    solution = host_solution(model, problem.variances)
+    effects = getattr(jb.classical, method)(model, problem.variances)
     for name, expected in solution.effects.items():
         np.testing.assert_allclose(effects[name], expected, atol=1e-5)
 

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 from dense import Answer, animal_problem
-from problems import assert_same_blocks, on_the_stated_base, random_problem
+from problems import assert_same_blocks, host_solution, on_the_stated_base, random_problem
 
 import jaxblup as jb
 from jaxblup.reliability.formulations import PUBLISHED
@@ -123,7 +123,9 @@ def test_blocks_index_and_groups_of_several_effects(several, method, many_sample
     np.testing.assert_allclose(
         problem.ours(model, "animal", errors.index_pev["animal"]), expected, rtol=tolerance
     )
-    table = jb.breeding_values(model, jb.blup(model, problem.variances), errors, index=weights)
+    table = jb.breeding_values(
+        model, host_solution(model, problem.variances), errors, index=weights
+    )
     prior = np.diag(problem.terms["animal"].kinship) * (
         problem.variances["animal"] @ weights @ weights
     )
@@ -151,7 +153,8 @@ def test_an_animal_without_information_has_no_nan():
     model = jb.build_model(
         "y ~ animal(id)", {"id": list("abc"), "y": [1.0, 2, 4]}, pedigree=pedigree
     )
-    variances, solution = {"animal": 1, "residual": 1}, jb.blup(model, {"animal": 1, "residual": 1})
+    variances = {"animal": 1, "residual": 1}
+    solution = host_solution(model, variances)
     moments = jb.pev(model, variances, key=KEY, method="nf2", samples=5).moments
     for method in PUBLISHED:
         errors = jb.pev(model, variances, method=method, moments=moments)
@@ -170,11 +173,12 @@ def test_an_animal_without_information_has_no_nan():
 def test_contrasts_with_groups(several):
     problem, model = several
     answer, levels = Answer(problem), problem.terms["animal"].levels
-    k = np.random.default_rng(0).normal(size=(3, 30, 4)) / [1, 1, 1e3, 1e3]
+    # Two animals have eight effects, so that `animal_pev` below needs no other program.
+    k = np.random.default_rng(0).normal(size=(8, 30, 4)) / [1, 1, 1e3, 1e3]
     result = jb.contrasts(
         model, problem.variances, k[:, [levels.index(x) for x in model.levels("animal")]]
     )
-    flat = k.mT.reshape(3, -1)
+    flat = k.mT.reshape(8, -1)
     predictor = flat @ answer.predictor("animal")
     np.testing.assert_allclose(result.covariance, flat @ answer.prior["animal"] @ flat.T)
     np.testing.assert_allclose(
@@ -198,7 +202,7 @@ def test_connectedness_and_the_response_to_selection(one):
     table = jb.connectedness(model, problem.variances, {"old": ["a10", "a11"], "young": ["a140"]})
     assert table.row(0) == pytest.approx(("old", "young", variance, error, 1 - error / variance))
     solution, contributions = (
-        jb.blup(model, problem.variances),
+        host_solution(model, problem.variances),
         {"a10": 0.5, "a11": 0.5, "a140": -1},
     )
     response = jb.selection_response(model, problem.variances, solution, contributions)
@@ -214,7 +218,9 @@ def test_standard_errors_of_fixed_effects(one, method, tolerance):
     errors = jb.fixed_standard_errors(
         model, problem.variances, key=KEY, method=method, samples=2000
     )
-    table = jb.fixed_effects(model, jb.blup(model, problem.variances), errors).filter(aliased=False)
+    table = jb.fixed_effects(model, host_solution(model, problem.variances), errors).filter(
+        aliased=False
+    )
     np.testing.assert_allclose(
         table["std_error"], np.diag(np.linalg.inv(x.T @ answer.inverse @ x)) ** 0.5, rtol=tolerance
     )

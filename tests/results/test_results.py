@@ -2,15 +2,15 @@ import numpy as np
 import polars as pl
 import pytest
 from dense import Answer, animal_problem
-from problems import on_the_stated_base, random_problem
+from problems import catalogue_problem, host_solution, on_the_stated_base, random_problem
 
 import jaxblup as jb
 
 
-@pytest.fixture(scope="module", params=[(1, "fixed"), (2, "random")])
+@pytest.fixture(scope="module", params=["maternal", "regression"])
 def case(request):
-    seed, groups = request.param
-    problem = random_problem(seed, traits=2, heritability=0.3, groups=groups, scales=[1, 1])
+    """The first has fixed genetic groups, and the second random ones."""
+    problem = catalogue_problem(request.param)
     model = problem.build()
     return problem, model, jb.blup(model, problem.variances)
 
@@ -35,7 +35,7 @@ def test_the_parts_are_those_of_each_animals_own_equation():
         1, traits=2, genetic="direct", heritability=0.3, groups=False, scales=[1, 1]
     )
     model, answer = problem.build(), Answer(problem)
-    table = jb.decompose(model, problem.variances, jb.blup(model, problem.variances))
+    table = jb.decompose(model, problem.variances, host_solution(model, problem.variances))
     variance, kinship = problem.variances["animal"], problem.terms["animal"].kinship
     u, z, alpha = answer.effects("animal"), answer.z["animal"], answer.p @ answer.y
     residual = answer.v - sum(x @ answer.prior[name] @ x.T for name, x in answer.z.items())
@@ -63,7 +63,7 @@ def test_the_parts_include_the_groups(case):
 def test_each_part_is_what_its_name_says():
     problem = animal_problem(2, records=25, repeated=False)
     model = problem.build()
-    parts = jb.decompose(model, problem.variances, jb.blup(model, problem.variances))
+    parts = jb.decompose(model, problem.variances, host_solution(model, problem.variances))
     parents, own, progeny, mendelian = problem.ours(model, "animal", parts.drop("id")).T
     answer = Answer(problem)
     u, z = answer.effects("animal")[:, 0], answer.z["animal"]
@@ -99,7 +99,7 @@ def test_selection_shows_in_the_trends():
     model = jb.build_model(
         "weight ~ herd_year + sex + animal(id)", population.records, pedigree=population.pedigree
     )
-    trend = jb.trends(model, jb.blup(model, {"animal": 1, "residual": 3}))
+    trend = jb.trends(model, host_solution(model, {"animal": 1, "residual": 3}))
     true = (
         population.pedigree.join(population.truth, on="id")
         .group_by("born")

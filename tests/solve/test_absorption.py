@@ -7,7 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from dense import Answer, animal_problem, names
-from problems import assert_same_blocks, on_the_stated_base, random_problem
+from problems import (
+    assert_same_blocks,
+    catalogue_problem,
+    host_solution,
+    on_the_stated_base,
+    random_problem,
+)
 
 import jaxblup as jb
 from jaxblup.model.plan import Plan
@@ -19,9 +25,9 @@ KEY = jax.random.key(0)
 VARIANCES = {"animal": 1.0, "residual": 3.0}
 
 
-def sparse_problem(seed, **options):
+def sparse_problem(make, *arguments, **options):
     """Many childless animals have one record, or none."""
-    problem = random_problem(seed, animals=120, records=110, **options)
+    problem = make(*arguments, animals=120, records=110, **options)
     model = problem.build()
     assert model.plan.cores[problem.main].is_absorbed.sum() > 5
     return on_the_stated_base(problem), model
@@ -39,24 +45,28 @@ def one():
 
 @pytest.fixture(scope="module")
 def several():
-    options = {"traits": 2, "genetic": "maternal", "heritability": 0.4, "scales": [1, 1e3]}
-    return sparse_problem(10, groups="fixed", trait_weights=True, **options)
+    return sparse_problem(catalogue_problem, "maternal", scales=[1, 1e3])
 
 
 @pytest.mark.parametrize("seed", [0, 1, 3, 4, 7, 10])
 def test_solutions_are_those_of_gls(seed):
-    problem, model = sparse_problem(seed, trait_weights=seed % 3 == 1)
-    answer, solution = Answer(problem), jb.blup(model, problem.variances)
+    problem, model = sparse_problem(random_problem, seed, trait_weights=seed % 3 == 1)
+    # A start of zeros lets both solves share the program that takes a start.
+    like = host_solution(model, problem.variances)
+    effects, fixed = jax.device_put(jax.tree.map(np.zeros_like, (like.effects, like.fixed)))
+    solution = jb.blup(model, problem.variances, start=like._replace(effects=effects, fixed=fixed))
+    answer = Answer(problem)
     assert solution.converged
     for name in problem.terms:
         expected = answer.effects(name)
         scale = abs(expected).max(axis=0)
         found = problem.ours(model, name, solution.effects[name])
         np.testing.assert_allclose(found / scale, expected / scale, atol=1e-5)
-    assert jb.blup(model, problem.variances, start=solution, tol=1e-6).iterations == 0
+    solved = like._replace(effects=solution.effects, fixed=solution.fixed)
+    assert jb.blup(model, problem.variances, start=solved, tol=1e-6).iterations == 0
 
 
-def test_guided_blocks_of_several_effects(several):
+def test_guided_blocks_of_several_effects(several, many_samples):
     problem, model = several
     errors = jb.pev(model, problem.variances, key=KEY, method="guided", samples=4000, blocks=True)
     assert_same_blocks(problem, model, errors.blocks, Answer(problem), 0.06)

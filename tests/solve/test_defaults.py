@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from dense import Answer, animal_problem
-from problems import random_problem
+from problems import catalogue_problem
 
 import jaxblup as jb
 from jaxblup.estimation import rounds
@@ -30,10 +30,7 @@ def one():
 @pytest.fixture(scope="module")
 def poorly_guided():
     """Few records meet many effects."""
-    options = {"traits": 2, "genetic": "maternal", "heritability": 0.4, "scales": [1, 1e3]}
-    problem = random_problem(
-        10, animals=120, records=110, groups="fixed", trait_weights=True, **options
-    )
+    problem = catalogue_problem("maternal", animals=120, records=110, scales=[1, 1e3])
     return problem.build(), problem.variances
 
 

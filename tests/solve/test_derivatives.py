@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from conftest import ROOT
 from dense import Answer, Problem, Term, animal_problem, with_response
-from problems import on_the_stated_base, random_problem
+from problems import catalogue_problem, on_the_stated_base
 
 import jaxblup as jb
 
@@ -68,17 +68,33 @@ def moved():
     return Moved()
 
 
-@pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
-def test_first_derivatives_of_blup(moved, mode):
-    got = jax.jit(mode(moved.summary))(jnp.zeros(6))
-    np.testing.assert_allclose(got, differences(moved.dense_summary, 6), rtol=1e-5, atol=1e-6)
+@pytest.fixture(scope="module")
+def derivatives(moved):
+    """The first and second derivatives by each outer mode. One program gives them all, since the
+    forward derivative of the value comes with that of the gradient."""
+    value_and_gradient = jax.jit(jax.value_and_grad(moved.summary))
+
+    def gradient_twice(t):
+        gradient = value_and_gradient(t)[1]
+        return gradient, gradient
+
+    def by_mode(t):
+        hessian, gradient = jax.jacrev(gradient_twice, has_aux=True)(t)
+        return {"forward": jax.jacfwd(value_and_gradient)(t), "reverse": (gradient, hessian)}
+
+    return jax.jit(by_mode)(np.zeros(6))
 
 
-@pytest.mark.parametrize("outer", [jax.jacfwd, jax.jacrev])
-def test_second_derivatives_of_blup(moved, outer):
+@pytest.mark.parametrize("mode", ["forward", "reverse"])
+def test_first_derivatives_of_blup(moved, derivatives, mode):
+    expected = differences(moved.dense_summary, 6)
+    np.testing.assert_allclose(derivatives[mode][0], expected, rtol=1e-5, atol=1e-6)
+
+
+@pytest.mark.parametrize("outer", ["forward", "reverse"])
+def test_second_derivatives_of_blup(moved, derivatives, outer):
     expected = differences(lambda s: differences(lambda t: moved.dense_summary(s + t), 6), 6)
-    got = jax.jit(outer(jax.grad(moved.summary)))(jnp.zeros(6))
-    np.testing.assert_allclose(got, expected, rtol=1e-3, atol=1e-4)
+    np.testing.assert_allclose(derivatives[outer][1], expected, rtol=1e-3, atol=1e-4)
 
 
 @pytest.mark.parametrize("batch", [None, 20_000])
@@ -98,35 +114,33 @@ def test_the_loss_has_the_gradient_of_the_likelihood(moved, batch):
 
 
 def test_matrices_at_a_singular_point_with_groups_and_a_warm_start():
-    problem = random_problem(4, traits=2, genetic="maternal", groups="fixed", scales=[1, 1])
+    problem = catalogue_problem("maternal")
     model, rng = problem.build(), np.random.default_rng(0)
     on_the_stated_base(problem)
     problem.variances["animal"] = np.outer([1, 0.5, 0, -1.0], [1, 0.5, 0, -1.0])
-    moves = {
-        name: rng.normal(size=m.shape) * (m != 0 if name == "litter" else 1)
-        for name, m in problem.variances.items()
-    }
+    moves = {name: rng.normal(size=m.shape) for name, m in problem.variances.items()}
     moves = {name: (m + m.T) / 10 for name, m in moves.items()}
 
     def at(t):
         return {name: matrix + t * moves[name] for name, matrix in problem.variances.items()}
 
     start = jb.blup(model, problem.variances)
-    _, got = jax.jvp(lambda t: jb.blup(model, at(t), start=start).effects["animal"], (0.0,), (1.0,))
+
+    def effects(t):
+        return jb.blup(model, at(t), start=start).effects["animal"]
+
+    got = jax.jit(lambda t: jax.jvp(effects, (t,), (1.0,))[1])(0.0)
     expected = differences(lambda t: Answer(problem, at(t[0])).effects("animal"), 1, 1e-5)[0]
     np.testing.assert_allclose(problem.ours(model, "animal", got), expected, atol=1e-4)
 
 
 def test_memory_of_a_gradient_does_not_depend_on_the_iterations(moved):
+    model = jb.build_model("y0 ~ factor(herd) + iid(id)", moved.problem.records)
+
     def working_bytes(most):
-        gradient = jax.grad(lambda v: jb.blup(moved.model, v, max_iterations=most).fitted.sum())
-        return (
-            jax.jit(gradient)
-            .lower(moved.problem.variances)
-            .compile()
-            .memory_analysis()
-            .temp_size_in_bytes
-        )
+        gradient = jax.grad(lambda v: jb.blup(model, v, max_iterations=most).fitted.sum())
+        program = jax.jit(gradient).lower({"id": 1.5, "residual": 2.0}).compile()
+        return program.memory_analysis().temp_size_in_bytes
 
     assert working_bytes(100_000) == working_bytes(10)
 
@@ -156,14 +170,13 @@ def test_new_variances_and_responses_never_recompile(moved):
 
 def test_whole_fits_map_over_responses(moved):
     model = moved.model
-    responses = jax.vmap(lambda key: jb.simulate(model, moved.problem.variances, key=key).y)(
-        jax.random.split(KEY, 3)
-    )
+    keys = jax.random.split(KEY, 3)
+    responses = jax.vmap(lambda key: jb.simulate(model, moved.problem.variances, key=key).y)(keys)
     fit = jax.jit(
-        jax.vmap(lambda y: jb.reml_rounds(model.with_response(y), 3, key=KEY, samples=8))
+        jax.vmap(lambda y: jb.reml_rounds(model.with_response(y), 3, key=KEY, samples=4))
     )(responses)
     last = model.with_response(responses[2])
-    state = jb.reml_init(last, key=KEY, samples=8)
+    state = jb.reml_init(last, key=KEY, samples=4)
     for _ in range(3):
         state = jb.reml_round(last, state)
     np.testing.assert_allclose(fit.theta[2], state.theta, rtol=1e-4)

@@ -9,7 +9,7 @@ import polars as pl
 import pytest
 from classes import Posterior, in_classes
 from genomics import Genotyped, problem_for
-from problems import assert_same_blocks
+from problems import Shape, assert_same_blocks
 from scipy import stats
 
 import jaxblup as jb
@@ -57,9 +57,18 @@ def test_the_exact_mode_and_its_pev(name):
     assert_same_blocks(problem, model, errors.blocks, posterior, 1e-6)
 
 
-@pytest.mark.parametrize("name", ["with a Gaussian trait and groups", "rate"])
-def test_the_matrix_free_mode(name):
-    problem = in_classes(*CASES[name])
+@pytest.mark.parametrize(
+    ("name", "shape"),
+    [
+        (
+            "with a Gaussian trait and groups",
+            Shape(("age pe", "factor(herd)"), residual_classes=True, record_weights=True),
+        ),
+        ("rate", None),
+    ],
+)
+def test_the_matrix_free_mode(name, shape):
+    problem = in_classes(*CASES[name], shape=shape)
     model = problem.build()
     assert_same_mode(problem, model, jb.blup(model, problem.variances), Posterior(problem))
 
