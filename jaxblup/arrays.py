@@ -6,7 +6,7 @@ moves one contiguous row for all right-hand sides at once.
 
 import functools
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any, TypeVar
 
 import jax
@@ -67,14 +67,18 @@ def cpu_device() -> Any:
 @contextmanager
 def outside_transformations() -> Iterator[None]:
     """Compute at once in this block, even if the caller is being traced or has set a mesh."""
-    with jax.core.eval_context():
-        no_mesh: AbstractContextManager[None]
-        try:
-            no_mesh = jax.set_mesh(None)
-        except ValueError:  # within `shard_map`, or a `vmap` whose axis has a name
-            no_mesh = jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ()))
-        with no_mesh:
-            yield
+    with jax.core.eval_context(), _without_mesh():
+        yield
+
+
+def _without_mesh() -> AbstractContextManager[None]:
+    # To JAX, a mesh set to None differs from none at all, and every program would be made again.
+    if jax.sharding.get_abstract_mesh().empty:
+        return nullcontext()
+    try:
+        return jax.set_mesh(None)
+    except ValueError:  # within `shard_map`, or a `vmap` whose axis has a name
+        return jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ()))
 
 
 @contextmanager

@@ -8,6 +8,7 @@ import pytest
 from dense import animal_problem, tabular
 
 import jaxblup as jb
+from jaxblup.arrays import outside_transformations
 
 
 def on_a_mesh(function):
@@ -38,3 +39,12 @@ def test_the_estimates_of_a_fit():
     jax.eval_shape(lambda: read()[:2])
     expected = (fit.variances, fit.solution.fitted, fit.heritability)
     jax.tree.map(np.testing.assert_allclose, read(), expected)
+
+
+def test_a_first_use_shares_the_programs_of_other_calls():
+    traces = []
+    program = jax.jit(lambda: traces.append("traced"))
+    program()
+    with outside_transformations():
+        program()
+    assert traces == ["traced"]
