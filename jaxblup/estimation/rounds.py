@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -184,7 +184,9 @@ def sampled_evidence(model: Model, state: RemlState, rough: bool = False) -> Evi
     def of_data() -> tuple[FromData, Int[Array, ""]]:
         tight = min(settings.tol, 1e-6 if model.y.dtype == jnp.float64 else 1e-5)
         solve = partial(solve_data, model, variances, tight, MAX_ITERATIONS, None, True)
-        schedule = replace(settings.schedule, mesh=None)
+        # It solves once for each parameter, so all wider batches share one program.
+        batch = min(settings.schedule.batch, rates.layout.count)
+        schedule = replace(settings.schedule, mesh=None, batch=batch)
         with meanwhile(solve, is_shared) as solved:
             if is_shared:
                 like = jax.ShapeDtypeStruct((*model.y.shape, 1), model.y.dtype)
@@ -219,23 +221,44 @@ def _inputs(state: RemlState) -> tuple[Variances, Rates, PRNGKeyArray]:
     return state.parameters.variances(state.theta), state.parameters.rates(state.theta), key
 
 
-@Program
+class _Position(NamedTuple):
+    """The fields of a `RemlState` that a round changes."""
+
+    theta: Theta
+    memory: Any
+    secants: Secants | None
+    rounds: Int[Array, ""]
+    distance: Scalar
+    status: Int[Array, ""]
+
+
 def advance(state: RemlState, evidence: Evidence) -> tuple[RemlState, Step]:
+    position, step = _advance(*_inputs_of_step(state), evidence)
+    return replace(state, **position._asdict()), step
+
+
+def _inputs_of_step(state: RemlState) -> tuple[Parameters, Update, _Position]:
+    """All that the step reads. It needs no names of terms or traits unless a parameter refers to
+    them, so models whose matrices have the same sizes share one program."""
+    parameters, layout = state.parameters, state.parameters.whole
+    if not (layout.named or parameters.covs):
+        names = tuple(map(str, range(len(layout.names))))
+        labels = tuple(("",) * len(effects) for effects in layout.labels)
+        parameters = replace(parameters, whole=replace(layout, names=names, labels=labels))
+    position = _Position(*(getattr(state, field) for field in _Position._fields))
+    return parameters, state.update, position
+
+
+@Program
+def _advance(
+    parameters: Parameters, update: Update, last: _Position, evidence: Evidence
+) -> tuple[_Position, Step]:
     # Far from the optimum the quadratic model is poor, and a matrix may only shrink tenfold.
-    keep = jnp.minimum(state.distance / 100, 0.1)
-    secants = state.secants and state.secants.after(state.parameters, state.theta, evidence)
-    step = newton_step(state.parameters, state.theta, evidence, keep, secants)
-    theta, memory = state.update(state.parameters, state.theta, state.memory, evidence, step)
-    moved = replace(
-        state,
-        theta=theta,
-        memory=memory,
-        secants=secants,
-        rounds=state.rounds + 1,
-        distance=step.distance,
-        status=evidence.status,
-    )
-    return moved, step
+    keep = jnp.minimum(last.distance / 100, 0.1)
+    secants = last.secants and last.secants.after(parameters, last.theta, evidence)
+    step = newton_step(parameters, last.theta, evidence, keep, secants)
+    theta, memory = update(parameters, last.theta, last.memory, evidence, step)
+    return _Position(theta, memory, secants, last.rounds + 1, step.distance, evidence.status), step
 
 
 def precompile_advance(state: RemlState) -> None:
@@ -247,7 +270,7 @@ def precompile_advance(state: RemlState) -> None:
     sizes = dict(zip(state.parameters.whole.names, map(len, state.parameters.whole.labels)))
     by_entries = {name: like(sizes[name], sizes[name]) for name in state.parameters.covs}
     evidence = Evidence(like(count), square, square, like(), state.status, by_entries)
-    advance.precompile(state, evidence)
+    _advance.precompile(*_inputs_of_step(state), evidence)
 
 
 def reml_round(model: Model, state: RemlState) -> RemlState:
