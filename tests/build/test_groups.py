@@ -3,6 +3,7 @@ import numpy as np
 import polars as pl
 import pytest
 from dense import Answer, Problem, Term, indicators, tabular
+from on_host import host_solution
 
 import jaxblup as jb
 
@@ -78,7 +79,7 @@ def lines():
 
 def evaluated(table, records, formula=FORMULA, variances=VARIANCES):
     model = jb.build_model(formula, records, pedigree=jb.read_pedigree(table, groups=["x", "z"]))
-    solution = jb.blup(model, variances)
+    solution = host_solution(model, variances)
     return jb.breeding_values(model, solution, jb.pev(model, variances, method="exact")).sort("id")
 
 
@@ -111,7 +112,7 @@ def test_many_founders_without_a_group_are_a_group(lines, line, outcome):
     pedigree = jb.read_pedigree(blanked, groups={"x", "z"} - {line})
     with pytest.warns(jb.PedigreeWarning, match=outcome):
         model = jb.build_model(FORMULA, records, pedigree=pedigree)
-    got = jb.breeding_values(model, jb.blup(model, VARIANCES)).sort("id")
+    got = jb.breeding_values(model, host_solution(model, VARIANCES)).sort("id")
     np.testing.assert_allclose(got["ebv_weight"], evaluated(*lines)["ebv_weight"], atol=1e-6)
 
 
@@ -210,10 +211,9 @@ def test_without_inbreeding_every_method_estimates_the_same_pev():
     )
     expected = Answer(problem).pev("animal")
     assert expected.max() > 1.2
+    solution = host_solution(model, VARIANCES)
     for method in ("exact", "guided", "nf2", "gc1"):
         errors = jb.pev(model, VARIANCES, key=jax.random.key(0), method=method, samples=1000)
-        values = problem.ours(
-            model, "animal", jb.breeding_values(model, jb.blup(model, VARIANCES), errors)[:, 3:]
-        )
+        values = problem.ours(model, "animal", jb.breeding_values(model, solution, errors)[:, 3:])
         np.testing.assert_allclose(values[:, :1], expected, rtol=1e-8 if method == "exact" else 0.1)
         np.testing.assert_allclose(values[:, 1], 1 - values[:, 0] / np.diag(a), atol=1e-9)

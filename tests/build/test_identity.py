@@ -6,6 +6,7 @@ import jax
 import numpy as np
 import polars as pl
 import pytest
+from on_host import host_solution
 
 import jaxblup as jb
 
@@ -68,7 +69,7 @@ def test_prediction_knows_the_missing_codes():
     records = {"herd": list("aabb"), "age": [-999, 200.0, 210, 190], "y": [1.0, 2, 4, 3]}
     with pytest.warns(jb.DataWarning):
         model = jb.build_model("y ~ lin(age) + iid(herd)", records, missing=-999)
-    solution = jb.blup(model, {"herd": 1, "residual": 1})
+    solution = host_solution(model, {"herd": 1, "residual": 1})
     with pytest.raises(jb.InputError, match="row 0, column 'age'.*the prediction needs it"):
         jb.predict(model, solution, records)
     with pytest.raises(jb.InputError, match="row 1, column 'age'.*the prediction needs it"):
@@ -150,9 +151,9 @@ def test_marker_effects_know_their_solution():
     )
     variances = {"genomic": 1, "residual": 1}
     with pytest.raises(jb.InputError, match="another model"):
-        jb.marker_effects(model, variances, jb.blup(other, variances))
+        jb.marker_effects(model, variances, host_solution(other, variances))
     with pytest.warns(jb.ConvergenceWarning, match="miss the solution's breeding values"):
-        jb.marker_effects(model, variances, jb.blup(model.with_response(other.y), variances))
+        jb.marker_effects(model, variances, host_solution(model.with_response(other.y), variances))
 
 
 def test_a_solution_for_another_matrix_is_refused():
@@ -160,7 +161,7 @@ def test_a_solution_for_another_matrix_is_refused():
     matrices = [jb.read_matrix(np.eye(3) + share, ids=records["id"]) for share in (0.1, 0.2)]
     own, other = (jb.build_model("y ~ related(id)", records, matrix=one) for one in matrices)
     with pytest.raises(jb.InputError, match="belongs to another model"):
-        jb.breeding_values(own, jb.blup(other, {"related": 1.0, "residual": 1.0}))
+        jb.breeding_values(own, host_solution(other, {"related": 1.0, "residual": 1.0}))
 
 
 @pytest.mark.parametrize(
@@ -176,7 +177,7 @@ def test_a_solution_for_other_shares_or_options_is_refused(own, other, options):
     model = jb.build_model(f"y ~ {own}", records, pedigree=FAMILY)
     foreign = jb.build_model(f"y ~ {other}", records, pedigree=jb.read_pedigree(FAMILY, **options))
     with pytest.raises(jb.InputError, match="belongs to another model"):
-        jb.breeding_values(model, jb.blup(foreign, VARIANCES))
+        jb.breeding_values(model, host_solution(foreign, VARIANCES))
 
 
 def test_the_dam_is_that_of_the_terms_own_animal():

@@ -17,6 +17,7 @@ from dense import (
     tabular,
     with_response,
 )
+from on_host import host_solution
 
 import jaxblup as jb
 
@@ -154,12 +155,12 @@ def test_a_transformation_is_that_of_the_column(function):
     problem = Problem(
         "", {}, f(y[kept])[:, None], [design], {"pen": term}, {"pen": 1, "residual": 1}
     )
-    solution = jb.blup(model, problem.variances)
+    solution = host_solution(model, problem.variances)
     assert model.traits == (f"{function}_y",)
     np.testing.assert_allclose(solution.effects["pen"], Answer(problem).effects("pen"), atol=1e-7)
     predicted = jb.predict(model, solution, pl.DataFrame(records).filter(kept))
     np.testing.assert_allclose(predicted, solution.fitted, atol=1e-9)
-    same = jb.blup(model.with_covariate("x", x[kept]), problem.variances)
+    same = host_solution(model.with_covariate("x", x[kept]), problem.variances)
     np.testing.assert_allclose(same.fitted, solution.fitted, atol=1e-9)
 
 
@@ -175,7 +176,7 @@ def test_legendre_over_a_stated_range():
         model = jb.build_model(
             "y ~ 0 + legendre(day, 1, -5, 305)", {"day": day, "y": 2 + (day - 150) / 155}
         )
-    estimates = jb.fixed_effects(model, jb.blup(model, {"residual": 1}))["estimate"]
+    estimates = jb.fixed_effects(model, host_solution(model, {"residual": 1}))["estimate"]
     np.testing.assert_allclose(estimates, [2 / 0.5**0.5, 1 / 1.5**0.5])
 
 
@@ -192,8 +193,9 @@ def test_parents_come_from_the_pedigree(terms):
     )
     assert "from the pedigree" in repr(ours)
     variances = {name: np.eye(len(ours.effects(name))) for name in ours.variance_names}
-    fitted = jb.blup(theirs, variances).fitted
-    np.testing.assert_allclose(jb.predict(ours, jb.blup(ours, variances), bare), fitted, atol=1e-9)
+    fitted = host_solution(theirs, variances).fitted
+    predicted = jb.predict(ours, host_solution(ours, variances), bare)
+    np.testing.assert_allclose(predicted, fitted, atol=1e-9)
     with pytest.raises(jb.FormulaError, match="join them to the records"):  # not the sire's dam
         jb.build_model(
             "weight ~ animal(sire, dam)", whole.drop("dam"), pedigree=population.pedigree

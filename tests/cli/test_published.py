@@ -7,10 +7,13 @@ from operator import getitem
 import numpy as np
 import polars as pl
 import pytest
+from matplotlib.figure import Figure
 
 
 @pytest.fixture
-def run(reference, command, tmp_path):
+def run(reference, command, tmp_path, monkeypatch):
+    """The report's figures are built but not rendered, which would take as long as the fit."""
+    monkeypatch.setattr(Figure, "savefig", lambda *_, **__: None)
     cases = {case["name"]: case for case in json.loads((reference / "cases.json").read_text())}
 
     def fit(name, *more):

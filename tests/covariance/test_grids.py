@@ -32,9 +32,9 @@ def plots_of(rng, columns, rows, first=(0, 0)):
 
 
 @functools.cache
-def with_nugget():
+def with_nugget(columns=16):
     rng = np.random.default_rng(0)
-    cells = plots_of(rng, 16, 13, first=(-3, 101))
+    cells = plots_of(rng, columns, 13, first=(-3, 101))
     gen, weights = rng.integers(0, 25, len(cells)), rng.uniform(0.5, 2, len(cells))
     plots, spatial = grid_term(cells)
     problem = Problem(
@@ -133,13 +133,13 @@ def test_a_large_models_plan_and_the_sampled_likelihood(monkeypatch):
 
 
 def test_an_axis_too_long_for_its_eigenvectors(monkeypatch):
+    """A program keeps the limit that it was traced under, so no other test has these shapes."""
     monkeypatch.setattr("jaxblup.limits.GRID_SIDE", 14)
-    jax.clear_caches()
-    assert_predictions_agree(with_nugget())
-    days = two_traits(False)
+    assert_predictions_agree(with_nugget(columns=17))
+    records = {"day": np.arange(19), "y": np.arange(19.0) % 4}
+    model = jb.build_model("y ~ ar1(day, nugget=false)", records)
     with pytest.raises(jb.LimitError, match="Add a nugget"):
-        jb.blup(days.model, days.truth)
-    jax.clear_caches()
+        jb.blup(model, {"spatial": 1, "spatial.day": 0.7, "residual": 0})
 
 
 def test_derivatives_by_a_correlation():

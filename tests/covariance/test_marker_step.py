@@ -6,6 +6,7 @@ import polars as pl
 import pytest
 from dense import Answer, Term, indicators, names, with_response
 from genomics import Genotyped, assert_everything_agrees, assert_reml_agrees, problem_for
+from on_host import host_solution
 
 import jaxblup as jb
 from jaxblup.covariance import marker_step, spectrum
@@ -19,8 +20,12 @@ pytestmark = [
 
 
 @pytest.fixture(autouse=True)
-def few_directions(monkeypatch):
+def few_directions_and_one_batch(monkeypatch):
+    """As many probes as directions share a program, and so do all counts of samples when they
+    come eight at a time, as a large model's do."""
     monkeypatch.setattr(spectrum, "DIRECTIONS", 6)
+    monkeypatch.setattr(spectrum, "_PROBES", 6)
+    monkeypatch.setattr("jaxblup.sampling.schedule._WIDEST", 8)
 
 
 def dense_of(structure):
@@ -136,10 +141,10 @@ def test_it_is_saved_and_exported_and_repeats_within_environments(one, tmp_path)
 
     records = one.records | {"env": ["x", "y"] * 40}
     variances, results = {"animal:env": 1.0, "residual": 1.0}, []
-    for form, method in (("dense", "exact"), ("markers", "guided")):
+    for form, method, solve in (("dense", "exact", host_solution), ("markers", "guided", jb.blup)):
         own = jb.build_model(f'y0 ~ single_step(id:env, form="{form}")', records, **one.options)
         errors = jb.pev(own, variances, key=KEY, method=method, samples=200)
-        results.append((jb.blup(own, variances).effects, errors.pev))
+        results.append((solve(own, variances).effects, errors.pev))
     np.testing.assert_allclose(*(values["animal:env"] for values, _ in results), atol=1e-6)
     np.testing.assert_allclose(*(pev["animal:env"] for _, pev in results), atol=0.15)
 

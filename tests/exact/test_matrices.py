@@ -324,6 +324,5 @@ def test_a_fit_and_its_errors_share_one_factor_which_dies_with_the_model(monkeyp
     jb.fixed_standard_errors(model, variances, method="exact")
     assert len(made) == 1 and made[0]() is not None
     del model, route
-    jax.clear_caches()
     gc.collect()
     assert made[0]() is None

@@ -11,6 +11,7 @@ import polars as pl
 import pytest
 from dense import names
 from genomics import Genotyped, problem_for
+from on_host import host_solution
 
 import jaxblup as jb
 from jaxblup.genotypes import packing
@@ -94,7 +95,7 @@ def test_a_candidate_stands_on_the_scale_of_the_fit(form):
     pedigree = {column: cells[:58] for column, cells in whole.items()}
     genotypes = herd.options()["genotypes"]
     model = jb.build_model(formula, records, pedigree=pedigree, genotypes=genotypes)
-    solution = jb.blup(model, VARIANCES)
+    solution = host_solution(model, VARIANCES)
     markers = jb.marker_effects(model, VARIANCES, solution)
     polygenic = jb.polygenic_effects(model, VARIANCES, solution)
     values = dict(jb.breeding_values(model, solution).select("id", "ebv_y").rows())
@@ -162,7 +163,8 @@ def test_markers_on_several_devices_and_in_two_processes(tmp_path):
     runs = [start(*cluster, "--process-id", i) for i in range(2)] if is_local else [start()]
     try:
         for run in runs:
-            errors = run.communicate(timeout=300)[1]
+            # Each needs half a minute of CPU, and on a busy machine they also wait for each other.
+            errors = run.communicate(timeout=1200)[1]
             assert run.returncode == 0, errors.decode()
     finally:
         for run in runs:
@@ -175,7 +177,7 @@ def test_markers_on_several_devices_and_in_two_processes(tmp_path):
     model = jb.build_model(
         "y0 ~ single_step(id)", problem.records, **options | {"pedigree": pedigree}
     )
-    expected = jb.breeding_values(model, jb.blup(model, VARIANCES))
+    expected = jb.breeding_values(model, host_solution(model, VARIANCES))
     found = pl.read_csv(tmp_path / "out/breeding_values.csv").join(expected, "id")
     np.testing.assert_allclose(found["ebv_y0"], found["ebv_y0_right"], atol=1e-5)
     written = json.loads((tmp_path / "out/fit.json").read_text())["files"]

@@ -38,8 +38,8 @@ def test_nf2_is_within_its_errors_of_the_dense_pev(case):
 def test_the_batch_size_does_not_matter(case):
     problem, model = case
     runs = [
-        jb.pev(model, problem.variances, key=KEY, method="nf2", samples=20, batch=b)
-        for b in (3, 20)
+        jb.pev(model, problem.variances, key=KEY, method="nf2", samples=32, batch=b)
+        for b in (3, 32)
     ]
     np.testing.assert_allclose(runs[0].pev["animal"], runs[1].pev["animal"], rtol=1e-9)
 

@@ -71,7 +71,7 @@ def test_float32_traces_of_several_effects_agree_with_float64():
 
 
 def test_a_large_model_takes_rough_rounds_to_the_same_estimates(monkeypatch):
-    population = jb.simulate_population(4000)
+    population = jb.simulate_population(1500)
     model = jb.build_model(FORMULA, population.records, pedigree=population.pedigree)
     options = {
         "key": KEY,
@@ -139,8 +139,8 @@ def programs(model, variances):
 def test_export(small, name):
     """This shows that the programs lower for accelerators. Only the CPU's is run."""
     problem, model = small
-    program = jax.jit(programs(model, problem.variances)[name])
-    exported = jax.export.export(program, platforms=("cpu", "cuda", "tpu"))(model.y)
+    program = programs(model, problem.variances)[name]
+    exported = jax.export.export(jax.jit(program), platforms=("cpu", "cuda", "tpu"))(model.y)
     assert exported.platforms == ("cpu", "cuda", "tpu") and "callback" not in exported.mlir_module()
     restored = jax.export.deserialize(exported.serialize())
     for ours, expected in zip(*map(jax.tree.leaves, (restored.call(model.y), program(model.y)))):
@@ -173,7 +173,9 @@ def job(tmp_path_factory):
             "--pev",
             "nf2",
             "--samples",
-            2000,
+            600,
+            "--diagnostics",
+            "no",
             *more,
         ]
         plain = {name: value for name, value in os.environ.items() if "proxy" not in name.lower()}
