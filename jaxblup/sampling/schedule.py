@@ -10,7 +10,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxblup import limits
 from jaxblup.arrays import Tree, cast, is_concrete
-from jaxblup.exceptions import InputError, at_least
+from jaxblup.exceptions import InputError, at_least, flag
 from jaxblup.model.model import Model
 from jaxblup.solve.equations import is_large
 
@@ -51,6 +51,10 @@ class Resources:
     memory: float | None = None
     mesh: Mesh | None = None
     float32: bool | None = None
+
+    def __post_init__(self) -> None:
+        if self.float32 is not None:
+            object.__setattr__(self, "float32", flag("float32", self.float32))
 
     def schedule(self, model: Model, samples: int, tol: float) -> Schedule:
         single = _suits_single(model, tol, self.float32)

@@ -9,10 +9,11 @@ RECORDS = {"pen": [1, 1, 2, 2, 2], "y": [1.0, 2.0, -9.0, 4.0, 6.0]}
 
 
 def test_an_array_is_no_flag():
-    ids = ["a", "b"]
+    model, ids = jb.build_model("y ~ iid(pen)", RECORDS, missing=-9), ["a", "b"]
     calls = {
         "inverse": lambda **given: jb.read_matrix(np.eye(2), ids=ids, **given),
         "family_ids": lambda **given: jb.read_genotypes(np.eye(2), ids=ids, **given),
+        "float32": lambda **given: jb.reml(model, **given),
     }
     for name, call in calls.items():
         with pytest.raises(jb.InputError, match=f"{name} must be True or False"):
