@@ -3,7 +3,7 @@ import numpy as np
 import polars as pl
 import pytest
 from dense import Answer, Problem, Term, indicators, tabular
-from on_host import host_solution
+from problems import host_solution
 
 import jaxblup as jb
 

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import polars as pl
 import pytest
-from on_host import host_solution
+from problems import host_solution
 
 import jaxblup as jb
 

@@ -17,7 +17,7 @@ from dense import (
     tabular,
     with_response,
 )
-from on_host import host_solution
+from problems import host_solution
 
 import jaxblup as jb
 

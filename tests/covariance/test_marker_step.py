@@ -6,7 +6,7 @@ import polars as pl
 import pytest
 from dense import Answer, Term, indicators, names, with_response
 from genomics import Genotyped, assert_everything_agrees, assert_reml_agrees, problem_for
-from on_host import host_solution
+from problems import host_solution
 
 import jaxblup as jb
 from jaxblup.covariance import marker_step, spectrum

@@ -11,7 +11,7 @@ import polars as pl
 import pytest
 from dense import names
 from genomics import Genotyped, problem_for
-from on_host import host_solution
+from problems import host_solution
 
 import jaxblup as jb
 from jaxblup.genotypes import packing
@@ -95,7 +95,7 @@ def test_a_candidate_stands_on_the_scale_of_the_fit(form):
     pedigree = {column: cells[:58] for column, cells in whole.items()}
     genotypes = herd.options()["genotypes"]
     model = jb.build_model(formula, records, pedigree=pedigree, genotypes=genotypes)
-    solution = host_solution(model, VARIANCES)
+    solution = jb.blup(model, VARIANCES)
     markers = jb.marker_effects(model, VARIANCES, solution)
     polygenic = jb.polygenic_effects(model, VARIANCES, solution)
     values = dict(jb.breeding_values(model, solution).select("id", "ebv_y").rows())
