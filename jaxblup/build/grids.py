@@ -23,7 +23,7 @@ _CELLS_A_RECORD, _FEW_CELLS = 100, 100_000
 
 
 def by_sites(formula: Formula, table: Table) -> Formula:
-    """With a term for each site that has positions, whose option `site` is its level."""
+    """The formula with one ar1 term for each site that has positions, named in its `site`."""
     grids = dict.fromkeys(spec for spec in formula.specs if spec.is_grid)
     fields = {spec: _fields_of(formula, spec, table) for spec in grids}
     equations = []

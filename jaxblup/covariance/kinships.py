@@ -21,18 +21,18 @@ def looks_like_kinships(diagonal: HostVector) -> bool:
 
 
 def is_low_for_relationships(diagonal: HostVector) -> bool:
-    """Whether it is well below 1, or runs from 0.5 to 1 as that of founders and their lines."""
+    """Whether the diagonal is well below 1, or runs from 0.5 to 1 as for founders and lines."""
     spans_kinships = 0.499 < diagonal.min() < _NEAR_HALF[1] and diagonal.max() < 1.001
     return bool(diagonal.mean() < _LEAST_MEAN_RELATIONSHIP or spans_kinships)
 
 
 def is_high_for_relationships(diagonal: HostVector) -> bool:
-    """Whether it is well above 2, as that of an inverse or of percentages usually is."""
+    """Whether the diagonal is well above 2, as that of an inverse or of percentages usually is."""
     return bool(diagonal.mean() > _HIGHEST_MEAN_RELATIONSHIP)
 
 
 def warn_of_kinships(term: str, structure: Covariance) -> None:
-    """With kinships for K, a term's variance is twice the additive variance.
+    """Warn if K looks like kinships, which make the term's variance twice the additive one.
 
     A structure with parameters has no diagonal of its own to judge.
     """

@@ -41,7 +41,7 @@ class Search(NamedTuple):
 
     @classmethod
     def among(cls, saved: Mapping[str, np.ndarray]) -> "Search | None":
-        """It is None for Gaussian traits, and for a checkpoint of a release that kept none."""
+        """The search in a checkpoint's arrays. Gaussian traits and early checkpoints have none."""
         if "search/t" not in saved:
             return None
         sites = []

@@ -44,7 +44,7 @@ class Maximum(NamedTuple):
 
 
 class Laplace:
-    """It starts each search at `point`, where the last one ended."""
+    """The Laplace likelihood of a model. Each search starts at `point`, where the last ended."""
 
     def __init__(self, model: Model, memory: float | None) -> None:
         self.model, self.extremes = without_extremes(model)

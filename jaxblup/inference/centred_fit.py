@@ -60,7 +60,7 @@ def in_given_coordinates(centred: Fit, centring: Centring, model: Model) -> Fit:
 
 
 def sampling_variance(fit: Fit, slopes: HostVector) -> float:
-    """Of a quantity with these derivatives in the fit's reported values, by the delta method."""
+    """The delta method's variance of a quantity with these derivatives in the reported values."""
     if isinstance(fit, CentredFit):
         return sampling_variance(fit.centred, slopes @ fit.by_centred)
     return float(slopes @ fit.uncertainty.covariance @ slopes)

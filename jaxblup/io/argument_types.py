@@ -46,7 +46,7 @@ def require(name: str, value: Any, kind: Kind) -> None:
 
 
 def takes(**kinds: Kind) -> Callable[[Function], Function]:
-    """Check these arguments of a function. None passes where the default is empty."""
+    """Check these arguments of a function. Where the default is empty, None and [] pass too."""
 
     def decorate(function: Function) -> Function:
         signature = inspect.signature(function)
@@ -55,13 +55,17 @@ def takes(**kinds: Kind) -> Callable[[Function], Function]:
         def checked(*arguments: Any, **options: Any) -> Any:
             given = dict(zip(signature.parameters, arguments)) | options
             for name in (name for name in kinds if name in given):
-                if given[name] is not None or signature.parameters[name].default not in (None, ()):
+                if not (_is_empty(given[name]) and _is_empty(signature.parameters[name].default)):
                     require(name, given[name], kinds[name])
             return function(*arguments, **options)
 
         return cast(Function, checked)
 
     return decorate
+
+
+def _is_empty(value: Any) -> bool:
+    return value is None or (isinstance(value, list | tuple) and not value)
 
 
 def _shown(value: Any) -> str:

@@ -39,8 +39,9 @@ class File:
 
     def __post_init__(self) -> None:
         require("path", self.path, PATH)
-        for name in ("separator", "decimal", "encoding", "sheet"):
+        for name in ("separator", "decimal", "encoding"):
             require(name, getattr(self, name), instance_of("text", str | None))
+        require("sheet", self.sheet or None, instance_of("the name of a sheet", str | None))
         require("columns", self.columns, instance_of("a list of names", Iterable | None))
         if self.decimal not in (None, ".", ","):
             raise InputError(f"The decimal mark is '.' or ',', not '{self.decimal}'.")

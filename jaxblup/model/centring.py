@@ -54,8 +54,10 @@ class Centring(eqx.Module):
 
     @classmethod
     def of(cls, model: Model, left_out: Collection[str] = ()) -> "Centring":
-        """For the terms with an unstructured G. Where the regressors are traced, B is the identity
-        unless they are far from zero; otherwise such a term is not listed at all."""
+        """Find B for each term with an unstructured G whose regressors are far from zero.
+
+        A term with traced regressors is always listed, and its B is the identity if they are near.
+        """
         bases: dict[str, Any] = {}
         inverses: dict[str, Any] = {}
         for term in model.terms:
@@ -97,7 +99,7 @@ class Centring(eqx.Module):
         return rewhitened(model, replace(model, terms=terms))
 
     def to_centred(self, variances: Mapping[str, Any]) -> dict[str, Any]:
-        """With G* in place of each centred term's G."""
+        """The variances with G* in place of each centred term's G."""
         return _transformed(variances, self.inverses)
 
     def to_given(self, variances: Mapping[str, Any]) -> dict[str, Any]:

@@ -108,8 +108,8 @@ def _spill(index: Any, levels: int, records: int, counted: Any = None) -> Spill 
 
 
 def _absorbed_spill(index: Any, levels: int, records: int) -> Spill | None:
-    """It has all the slots that so many records could need, so that the program stays the same
-    when a level of the absorbed factor becomes crowded."""
+    """The absorbed factor's spill, with all the slots that so many records could need. The program
+    then stays the same when one of its levels becomes crowded."""
     if levels == 1 or not most_slots(records):
         return None
     spill = spill_for(np.asarray(index), levels) or Spill(index, to_device(np.zeros(0, int)))

@@ -38,7 +38,7 @@ def rows_of(
 
 
 def tests(diagnostics: Diagnostics) -> tuple[Rows, list[str]]:
-    """With a line for each term that has no test, or none of the usual kind."""
+    """The rows of the tests, and a note for each term that has no test or an unusual one."""
     table = diagnostics.tests
     done = table.drop_nulls("f").select("term", "trait", "df", "denominator_df", F="f", p="p")
     several = diagnostics.residuals["trait"].n_unique() > 1

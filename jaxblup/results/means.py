@@ -30,8 +30,8 @@ class _Means(NamedTuple):
 
     def of_differences(self) -> HostMatrix:
         """Their variances, with NaN where they are not estimable."""
-        own = np.diag(self.covariance)
-        variances = np.maximum(own[:, None] + own - 2 * self.covariance, 0)
+        of_means = np.diag(self.covariance)
+        variances = np.maximum(of_means[:, None] + of_means - 2 * self.covariance, 0)
         return np.where(self.are_comparable, variances, np.nan)
 
 
@@ -76,17 +76,17 @@ def means_table(
     average: Collection[str] = (),
 ) -> pl.DataFrame:
     parts, notes = [], []
-    for trait, own in _by_trait(analysis, term, levels, at or {}, average):
-        others = own.are_comparable.sum(axis=1) - own.are_comparable.diagonal()
-        sed = np.sqrt(np.nansum(own.of_differences(), axis=1) / np.where(others, others, np.nan))
-        shown = np.where(own.is_estimable, 1, np.nan)
-        errors = np.sqrt(np.maximum(np.diag(own.covariance), 0))
-        columns = {"mean": own.values * shown, "std_error": errors * shown, "sed": sed}
-        table = pl.DataFrame(columns | {"estimable": own.is_estimable}, nan_to_null=True)
-        parts.append(own.targets.hstack(table.with_columns(trait=pl.lit(trait))))
+    for trait, found in _by_trait(analysis, term, levels, at or {}, average):
+        others = found.are_comparable.sum(axis=1) - found.are_comparable.diagonal()
+        sed = np.sqrt(np.nansum(found.of_differences(), axis=1) / np.where(others, others, np.nan))
+        shown = np.where(found.is_estimable, 1, np.nan)
+        errors = np.sqrt(np.maximum(np.diag(found.covariance), 0))
+        columns = {"mean": found.values * shown, "std_error": errors * shown, "sed": sed}
+        table = pl.DataFrame(columns | {"estimable": found.is_estimable}, nan_to_null=True)
+        parts.append(found.targets.hstack(table.with_columns(trait=pl.lit(trait))))
         notes += [
-            own.remark if is_estimable else reason or NOT_CONNECTED
-            for is_estimable, reason in zip(own.is_estimable, own.reasons)
+            found.remark if is_estimable else reason or NOT_CONNECTED
+            for is_estimable, reason in zip(found.is_estimable, found.reasons)
         ]
     return _with_notes(pl.concat(parts), notes)
 
@@ -113,15 +113,15 @@ def differences(
         [('F', 'M')]
     """
     parts, notes = [], []
-    for trait, own in _by_trait(Analysis.of(fit), term, levels, at or {}, average, limits.TESTED):
-        (a, b), names = np.triu_indices(len(own.targets), 1), joined(own.targets, ":")
-        is_estimable = own.are_comparable[a, b]
+    for trait, found in _by_trait(Analysis.of(fit), term, levels, at or {}, average, limits.TESTED):
+        (a, b), names = np.triu_indices(len(found.targets), 1), joined(found.targets, ":")
+        is_estimable = found.are_comparable[a, b]
         columns: dict[str, Any] = {"first": names.gather(a), "second": names.gather(b)}
-        columns["difference"] = np.where(is_estimable, own.values[a] - own.values[b], np.nan)
-        columns |= {"std_error": np.sqrt(own.of_differences()[a, b]), "estimable": is_estimable}
+        columns["difference"] = np.where(is_estimable, found.values[a] - found.values[b], np.nan)
+        columns |= {"std_error": np.sqrt(found.of_differences()[a, b]), "estimable": is_estimable}
         parts.append(pl.DataFrame(columns, nan_to_null=True).with_columns(trait=pl.lit(trait)))
         notes += [
-            own.remark if is_known else own.reasons[i] or own.reasons[j] or NOT_CONNECTED
+            found.remark if is_known else found.reasons[i] or found.reasons[j] or NOT_CONNECTED
             for is_known, i, j in zip(is_estimable, a, b)
         ]
     return _with_notes(pl.concat(parts), notes)

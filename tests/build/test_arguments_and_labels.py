@@ -86,3 +86,11 @@ def test_the_warning_about_groups_names_the_effect():
     assert model.fixed_labels()[2:] == (("animal:group", "old"), ("animal:group", "young")) * 2
     with warnings.catch_warnings(action="error", category=jb.AliasingWarning):
         grouped_by_period(young_lactations=2)
+
+
+def test_empty_values_of_another_type_count_as_left_out():
+    model = jb.build_model("y ~ x + iid(h)", RECORDS, structures=[], cov=())
+    assert model.variance_names == ("h", "residual")
+    assert not jb.File("records.xlsx", sheet=0).sheet
+    with pytest.raises(jb.InputError, match="sheet must be the name of a sheet"):
+        jb.File("records.xlsx", sheet=1)

@@ -112,7 +112,7 @@ def parse_site(source: str, line: int, cells: list[str], samples: list[str], fie
 
 
 def _bases(allele: str) -> str:
-    """They may be written in either case."""
+    """The allele with its bases in capitals, since a VCF may write them in either case."""
     return allele.upper() if re.fullmatch("[ACGTNacgtn]+", allele) else allele
 
 
@@ -152,7 +152,7 @@ def _is_zero(texts: list[str]) -> HostMask:
 
 
 def _call(gt: str, alternatives: int) -> Call:
-    """Empty if it is no call of a site with so many ALT alleles."""
+    """The alleles of a GT, or an empty tuple if it does not fit a site with so many ALT alleles."""
     if not _GT.fullmatch(gt):
         return ()
     call = tuple(None if allele == "." else int(allele) for allele in re.findall(r"\d+|\.", gt))

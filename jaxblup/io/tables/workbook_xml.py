@@ -47,7 +47,7 @@ def merged_ranges(data: bytes) -> dict[str, list[MergedRange]]:
 
 
 def _range(reference: str) -> MergedRange:
-    """From a reference such as A2:A5."""
+    """The cells that a reference such as A2:A5 covers."""
     left, top, right, bottom = range_boundaries(reference)
     return MergedRange(top, bottom, left - 1, right)
 
