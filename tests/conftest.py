@@ -55,9 +55,25 @@ def pytest_addoption(parser):
 
 
 def pytest_runtest_teardown(item, nextitem):
-    """A program that was traced under `as_large` must serve no other test, nor the reverse."""
-    if nextitem and ("as_large" in item.fixturenames) != ("as_large" in nextitem.fixturenames):
+    """Modules share many programs, so these stay in memory while there is room for them.
+
+    A program that was traced under `as_large` must serve no other test, nor the reverse.
+    """
+    if nextitem is None:
+        return
+    ends_module = item.path != nextitem.path
+    changes_size = ("as_large" in item.fixturenames) != ("as_large" in nextitem.fixturenames)
+    if changes_size or (ends_module and not has_room_for_programs()):
+        gc.unfreeze()
         jax.clear_caches()
+        gc.collect()
+    if ends_module:
+        gc.freeze()  # or every collection would search the programs again
+
+
+def has_room_for_programs():
+    maps = Path("/proc/self/maps")
+    return maps.exists() and maps.read_bytes().count(b"\n") <= MOST_MAPPINGS
 
 
 def pytest_collection_modifyitems(config, items):
@@ -109,18 +125,6 @@ def command(capsys):
         return status, *capsys.readouterr()
 
     return run
-
-
-@pytest.fixture(autouse=True, scope="module")
-def release_programs():
-    """Modules share many programs, so these stay in memory while there is room for them."""
-    yield
-    maps = Path("/proc/self/maps")
-    if not maps.exists() or maps.read_bytes().count(b"\n") > MOST_MAPPINGS:
-        gc.unfreeze()
-        jax.clear_caches()
-        gc.collect()
-    gc.freeze()  # or every collection would search them again
 
 
 @pytest.fixture(scope="session")
