@@ -1,4 +1,4 @@
-"""The order of classes whose names are ranges of numbers, such as <5, 5-10, (10, 25] and 25+."""
+"""The order of classes whose names hold numbers: ranges such as <5, 5-10 and 25+, or S1 to S12."""
 
 import math
 import re
@@ -14,6 +14,7 @@ _INTERVAL = re.compile(rf"[(\[]({_NUMBER}|-inf),({_NUMBER}|inf)([)\]])")
 _BELOW = re.compile(rf"(<=|≤|<){_BOUND}")
 _ABOVE = re.compile(rf"(?:>=|≥|>){_BOUND}|{_BOUND}\+(?:{_UNIT})?")
 _SINGLE = re.compile(_BOUND)
+_NUMBERED = re.compile(r"([^\W\d_]+[-_.]?)(\d+)")  # as in S2 and grade_10
 
 
 class _Range(NamedTuple):
@@ -28,9 +29,14 @@ def in_range_order(names: Sequence[str]) -> list[str] | None:
     """The names from the lowest range to the highest, or None if they have no evident order.
 
     The order is evident if each name is a number or a range, all have one unit, and no range lies
-    within another. Plain numbers alone are not ranges, and also give None.
+    within another. So is that of one word with different numbers after it. Plain numbers alone are
+    not ranges, and give None.
     """
     texts = ["".join(name.lower().replace("−", "-").split()) for name in names]
+    numbered = [match for text in texts if (match := _NUMBERED.fullmatch(text))]
+    numbers = [int(match[2]) for match in numbered]
+    if len({match[1] for match in numbered}) == 1 and len(set(numbers)) == len(names):
+        return [name for _, name in sorted(zip(numbers, names))]
     units = {unit for text in texts for unit in re.findall(_UNIT, re.sub("to|inf", "", text))}
     if all(re.fullmatch(_NUMBER, text) for text in texts):
         return None

@@ -29,6 +29,8 @@ def classes_of(model):
         ["(-inf, 0]", "(0, 5]", "(5, 10]", "(10, inf)"],
         ["-10--5", "-5-0", "0-2.5", "2.5-10"],
         ["2-9 cm", "10-19 cm", "20+ cm"],
+        ["S1", "S2", "S3"],
+        ["grade 2", "grade 9", "Grade 10"],
     ],
 )
 def test_ranges_are_ordered_by_their_numbers(names):
@@ -54,6 +56,7 @@ def test_categories_state_an_order_unless_they_are_alphabetical():
         ["none", "1-5", "6-10"],
         ["1-5 mm", "1-2 cm", "3-9 cm"],
         ["0-100", "10-20", "30-40"],
+        ["R1", "S2", "S3"],
     ],
 )
 def test_other_names_draw_a_warning_unless_their_order_is_stated(names):
