@@ -71,14 +71,14 @@ def optimum_contributions(
     table = read_table(
         candidates, "candidates", naming([*COLUMNS, ebv or "ebv"]), as_words(missing)
     )
-    own = candidates_in(table, ebv)
+    pool = candidates_in(table, ebv)
     if pedigree is None:
-        related = through_given_matrix(own, *as_matrix(matrix), kinship)
+        related = through_given_matrix(pool, *as_matrix(matrix), kinship)
     elif isinstance(pedigree, Pedigree):
-        related = through_pedigree(own, pedigree)
+        related = through_pedigree(pool, pedigree)
     else:
-        related = through_pedigree(own, read_pedigree(pedigree, missing=missing))
+        related = through_pedigree(pool, read_pedigree(pedigree, missing=missing))
     errors = (
-        None if fit is None else through_errors(own, Analysis.of(fit, tol=1e-10, batch=1), index)
+        None if fit is None else through_errors(pool, Analysis.of(fit, tol=1e-10, batch=1), index)
     )
-    return contributions_of(own, related, max_coancestry, errors, max_error_variance)
+    return contributions_of(pool, related, max_coancestry, errors, max_error_variance)

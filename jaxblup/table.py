@@ -72,25 +72,28 @@ class Table:
         """The column of this name or, if only one does, that differs in case or spacing."""
         if column in self.columns:
             return column
-        alike = [own for own in self.columns if folded(own) == folded(column)]
+        alike = [heading for heading in self.columns if folded(heading) == folded(column)]
         return alike[0] if len(alike) == 1 else None
 
     def lacks(self, column: str) -> str:
-        unnamed = all(re.fullmatch(r"V\d+", own) for own in self.columns)
+        unnamed = all(re.fullmatch(r"V\d+", heading) for heading in self.columns)
         remedy = how_to_name_columns(self.columns_option)
         advice = f" No header is found; {remedy}." * unnamed
         return f"{self.source} has no column '{column}'. {suggestion(column, self.columns)}{advice}"
 
     def raw(self, column: str) -> pl.Series:
-        own = self.find(column)
-        if own is None:
+        heading = self.find(column)
+        if heading is None:
             raise InputError(self.lacks(column))
-        if self.frame[own].dtype.is_nested() or self.frame[own].dtype in (pl.Object, pl.Binary):
+        if self.frame[heading].dtype.is_nested() or self.frame[heading].dtype in (
+            pl.Object,
+            pl.Binary,
+        ):
             raise InputError(
-                f"{self.source}, column '{own}': each cell must be one number or word."
+                f"{self.source}, column '{heading}': each cell must be one number or word."
             )
         # polars takes a name such as ^a$ for a pattern, which then matches no column.
-        return self.frame[own].alias(own.removeprefix("^"))
+        return self.frame[heading].alias(heading.removeprefix("^"))
 
     def refuse(self, column: str, bad: pl.Series | HostMask, reason: str, more: str = "") -> None:
         """Raise for the first bad cell, if there is one."""

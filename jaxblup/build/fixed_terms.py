@@ -56,14 +56,14 @@ def constrain(
     terms, fractions = (grouping.terms, grouping.fractions) if grouping else ([], None)
     ranks, present, notes, most_free = [], [], [], []
     for trait, equation in enumerate(formula.equations):
-        own = {frozenset(product) for product in equation.fixed}
-        in_model = _in_model(layout, own)
+        products = {frozenset(product) for product in equation.fixed}
+        in_model = _in_model(layout, products)
         seen = ~np.isnan(records.y[:, trait])
         weights = records.weights_of(trait) * seen
         design = TraitDesign.of(layout.fixed, terms, fractions, trait, layout.dense)
         rank = design.constrained(weights, in_model)
         has_records = in_model & _has_records(layout.fixed, design.totals(weights), seen)
-        confounded = _confounded(layout, own, has_records[levels:], rank.free)
+        confounded = _confounded(layout, products, has_records[levels:], rank.free)
         notes += _report_confounded(equation.trait.name, confounded)
         notes += _report_groups(layout, terms, trait, has_records[levels:], rank.free)
         most_free.append(int(rank.free.sum()) + len(confounded))
@@ -77,12 +77,12 @@ def constrain(
     return with_ranks(fixed, ranks), about, notes
 
 
-def _in_model(layout: FixedLayout, own: set[frozenset]) -> HostMask:
+def _in_model(layout: FixedLayout, products: set[frozenset]) -> HostMask:
     """The absorbed levels and the columns of β that belong to a trait with these terms."""
-    has_absorbed = layout.absorbed is not None and frozenset(layout.absorbed.product) in own
+    has_absorbed = layout.absorbed is not None and frozenset(layout.absorbed.product) in products
     columns = np.ones(len(layout.fixed.free), bool)
     for coding, term in zip(layout.codings, layout.fixed.terms):
-        columns[term.rows] = frozenset(coding.product) in own
+        columns[term.rows] = frozenset(coding.product) in products
     return np.concatenate([np.full(len(layout.fixed.absorbed_free), has_absorbed), columns])
 
 
@@ -234,12 +234,12 @@ def _report_groups(
 
 
 def _implied(
-    coding: Coding, own: set[frozenset], present: HostMask, aliased: HostIndex
+    coding: Coding, products: set[frozenset], present: HostMask, aliased: HostIndex
 ) -> HostIndex:
     """A reference level, Legendre's constant, or the margins that an interaction repeats."""
     product = frozenset(coding.product)
     covariates = {v for v in product if v.kind != "factor"}
-    relatives = [p for p in own if p and {v for v in p if v.kind != "factor"} == covariates]
+    relatives = [p for p in products if p and {v for v in p if v.kind != "factor"} == covariates]
     if not product or any(p < product or p > product for p in relatives):
         return aliased
     if not covariates:

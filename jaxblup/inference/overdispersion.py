@@ -73,7 +73,7 @@ def warn_of_overdispersion_in(fit: Fit, term: str, memory: float | None) -> None
 
 
 def _suspects(fit: Fit, names: list[str]) -> dict[int, list[str]]:
-    """For each trait at risk, those of these terms whose variance was estimated above zero."""
+    """Map each trait at risk to those of the named terms whose estimated variance is positive."""
     model, suspects = fit.model, dict[int, list[str]]()
     for trait in model.non_gaussian if fit.converged else ():
         for name in names:

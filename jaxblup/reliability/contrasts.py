@@ -103,8 +103,8 @@ def contrasts(
         >>> difference.variance
         array([2.])
     """
-    own = model.term(term)
-    rows = contrast_rows(model, own, k, index)
+    random_term = model.term(term)
+    rows = contrast_rows(model, random_term, k, index)
     (model, matrices), count = at_variances(model, variances), rows.shape[0]
     limits.enforce("contrasts at once", count, limits.CONTRASTS)
     batch, tol = schedule_for(model, count).batch, tolerance(model, tol)
@@ -112,8 +112,8 @@ def contrasts(
     parts, statuses = [], [at_mode]
     for first in range(0, count, batch):
         chosen = rows[np.arange(first, first + batch) % count]  # the last batch wraps around
-        columns = chosen.toarray().T.reshape(own.size, own.effects, batch)
-        images, status = _images(model, matrices, to_device(columns), tol, own.name)
+        columns = chosen.toarray().T.reshape(random_term.size, random_term.effects, batch)
+        images, status = _images(model, matrices, to_device(columns), tol, random_term.name)
         parts.append([_contrasts_of(rows, image) for image in images])
         statuses.append(status)
     statuses = off_device(statuses)
@@ -124,7 +124,7 @@ def contrasts(
     prior, errors, explained = (xp.hstack(part)[:, :count] for part in zip(*parts))
     errors = (errors + errors.T) / 2
     if further is not None:
-        columns = _contrasts_of(rows, further.effects[own.name])
+        columns = _contrasts_of(rows, further.effects[random_term.name])
         of_thresholds = contract("it,jt->ij", columns, columns)
         errors, explained = errors + of_thresholds, explained - of_thresholds
     variance, pev = prior.diagonal(), errors.diagonal()

@@ -24,7 +24,7 @@ _LACKS_A_CELL = (
 def reasons_for_empty_means(
     recipe: Recipe, functions: Functions, is_whole: HostMask
 ) -> list[str | None]:
-    """For each mean, what keeps it and its differences from being estimated, if anything does."""
+    """The reason why each mean and its differences cannot be estimated, or None if they can."""
     model = recipe.model
     sides = np.asarray(without_extremes(model)[1].levels)
     is_low, is_high = ((functions @ (1.0 * (sides == s)).reshape(-1, 1))[:, 0] > 0 for s in (-1, 1))

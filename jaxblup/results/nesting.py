@@ -75,7 +75,7 @@ class Nesting:
         self.nested = self._find_nested(codings, averaged)
 
     def conditions(self) -> dict[str, tuple[str, ...]]:
-        """For each column that is not kept, the columns within whose levels it is averaged.
+        """Map each column that is not kept to the columns within whose levels it is averaged.
 
         Every column comes after those on which it is conditional. Two factors in which a third is
         nested, such as the site and the year of a trial, are taken in the pairs that occur.

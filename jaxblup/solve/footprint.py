@@ -10,7 +10,7 @@ _ADVICE = "Fit fewer traits or regression coefficients at once, or leave out old
 def require_room(compiled: jax.stages.Compiled) -> None:
     """XLA plans every array of a program as it compiles, so the figure is its own and no estimate.
 
-    An accelerator has a memory of its own, for which the limits of the host say nothing.
+    Only the CPU is checked, since the host's limits say nothing of an accelerator's memory.
     """
     sizes = compiled.memory_analysis() if jax.default_backend() == "cpu" else None
     if sizes is not None:
